@@ -17,22 +17,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import _measure
-import _network
-import _ranks
 import torch
 import torch.distributed as dist
-from _contenders import CONTENDERS, installed, mlp
-from _measure import Summary, count
+from _harness import limited_links, measuring, processes
+from _harness.contenders import CONTENDERS, installed, mlp
+from _harness.measuring import Summary, count
+from _harness.recipes import InputError, fashion, positive
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchgt.data import split
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "recipes"))
-
-import _fashion
-from _cli import InputError, positive
 
 
 @dataclass(frozen=True)
@@ -61,7 +55,7 @@ class Rank:
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        data, rank, ranks = _fashion.load(task.data), dist.get_rank(), dist.get_world_size()
+        data, rank, ranks = fashion.load(task.data), dist.get_rank(), dist.get_world_size()
         images, self.labels = data.train[list(split(data.train, ranks, "label")[rank].indices)]
         self.images = images.flatten(1)
         self.test_images, self.test_labels = (tensor[rank::ranks] for tensor in data.test.tensors)
@@ -76,14 +70,14 @@ class Rank:
         run, seconds, carried = Run(), 0.0, 0
         for steps in range(stretch, max_steps + stretch, stretch):
             dist.barrier()
-            began, sent = time.perf_counter(), _network.bytes_carried() or 0
+            began, sent = time.perf_counter(), limited_links.bytes_carried() or 0
             for _ in range(stretch):
                 index = torch.randint(len(self.labels), (self.task.batch,), generator=generator)
                 trainer.step(self.images.index_select(0, index), self.labels[index])
             trainer.settle()  # on the clock, or an exchange would travel free during the test
             dist.barrier()
             seconds += time.perf_counter() - began
-            carried += (_network.bytes_carried() or 0) - sent
+            carried += (limited_links.bytes_carried() or 0) - sent
             if (accuracy := self.test(model)) is None:
                 break
             run.steps.append(steps)
@@ -143,14 +137,14 @@ def tabulate(runs: Mapping[str, list[Run]], rates: Mapping[str, float]) -> str:
         best = Summary.of(max(run.accuracy, default=0) for run in all_runs).median
         reached = f"{len(done)} of {len(all_runs)}"
         rows.append([CONTENDERS[name].label, f"{rates[name]:g}", reached, *cells, f"{best:.1f}"])
-    return _measure.table(["", "lr", "reached", "seconds", "steps", "link MB", "best accuracy"], rows)
+    return measuring.table(["", "lr", "reached", "seconds", "steps", "link MB", "best accuracy"], rows)
 
 
 def draw(results: Mapping[str, Mapping[str, list[Run]]], target: float) -> Any:
     """For each link, accuracy against time and, where the link counts them, against bytes."""
-    figure, panels = _measure.figure(len(results), 2, (5.0, 4.0), sharey=True)
+    figure, panels = measuring.figure(len(results), 2, (5.0, 4.0), sharey=True)
     for by_time, by_bytes, (title, runs) in zip(panels[::2], panels[1::2], results.items(), strict=True):
-        styles = itertools.cycle(itertools.product(["-", "--"], _measure.COLORS))
+        styles = itertools.cycle(itertools.product(["-", "--"], measuring.COLORS))
         for (name, seeds), (dashes, color) in zip(runs.items(), styles, strict=False):
             for number, run in enumerate(seeds):
                 label = None if number or by_time is not panels[0] else CONTENDERS[name].label
@@ -169,12 +163,12 @@ def draw(results: Mapping[str, Mapping[str, list[Run]]], target: float) -> Any:
 
 
 def parse() -> argparse.Namespace:
-    parser = _measure.parser("accuracy", __doc__, resumable=True)
+    parser = measuring.parser("accuracy", __doc__, resumable=True)
     add = parser.add_argument
     add("--data", type=Path, required=True, metavar="DIR", help="holds Fashion-MNIST's four idx files")
     add("--contenders", nargs="+", choices=CONTENDERS, default=["ddp", "dsgd", "gtsgd"])
     add("--ranks", type=count, default=4, help="(4)")
-    add("--links", nargs="+", type=_network.link_rate, default=[1000], help="Mbit/s or loopback (1000)")
+    add("--links", nargs="+", type=limited_links.link_rate, default=[1000], help="Mbit/s or loopback (1000)")
     add("--hidden", nargs="+", type=count, default=[256, 256], help="the MLP's hidden widths (256 256)")
     add("--batch", type=count, default=512, help="samples a rank (512)")
     add("--lr", nargs="+", type=positive, default=[0.025, 0.05, 0.1, 0.2], help="step sizes to try")
@@ -192,10 +186,10 @@ def parse() -> argparse.Namespace:
             ranks=2, hidden=[16], batch=32, lr=[0.01, 0.03], target=50.0, max_steps=30, seeds=1
         )
     args = parser.parse_args()
-    if not 2 <= args.ranks <= _network.MAX_RANKS:
-        parser.error(f"--ranks must be from 2 to {_network.MAX_RANKS}")
+    if not 2 <= args.ranks <= limited_links.MAX_RANKS:
+        parser.error(f"--ranks must be from 2 to {limited_links.MAX_RANKS}")
     try:
-        _fashion.load(args.data)
+        fashion.load(args.data)
     except InputError as error:
         parser.error(str(error).removesuffix(", or add --download"))
     return args
@@ -206,24 +200,24 @@ def main() -> None:
     names, notes = installed(args.contenders)
     if not names:
         sys.exit(" ".join(notes))
-    if any(args.links) and (note := _network.why_unavailable()):
+    if any(args.links) and (note := limited_links.why_unavailable()):
         args.links, notes = [None], [*notes, note]
     task = Task(args.data, (784, *args.hidden, 10), args.batch, args.target, args.max_steps, args.test_every)
     rates = dict.fromkeys(names, args.lr[0])
     for name in names if len(args.lr) > 1 else ():
-        search = partial(_ranks.launch, tune, args.ranks, None, task, name, args.lr)
-        rates[name] = _measure.piece(args, (args.ranks, task, name, args.lr), search)[0]
+        search = partial(processes.launch, tune, args.ranks, None, task, name, args.lr)
+        rates[name] = measuring.piece(args, (args.ranks, task, name, args.lr), search)[0]
     if args.tune_only:
         print(rates)
         return
     results: dict[str, dict[str, list[Run]]] = {}
     for mbit in args.links:
-        title = f"{args.ranks} ranks, {_network.link_name(mbit)}"
+        title = f"{args.ranks} ranks, {limited_links.link_name(mbit)}"
         print(f"Measuring {title}", file=sys.stderr)
         results[title] = {name: [] for name in names}
         for seed in range(1, args.seeds + 1):
             job = args.ranks, mbit, task, rates, seed
-            for name, run in _measure.piece(args, job, partial(_ranks.launch, race, *job))[0].items():
+            for name, run in measuring.piece(args, job, partial(processes.launch, race, *job))[0].items():
                 results[title][name].append(Run(**run))
 
     heading = (
@@ -236,8 +230,8 @@ def main() -> None:
         for title, runs in results.items()
     }
     text = "\n\n".join([heading, *sections, *notes])
-    _measure.report(args.out, "accuracy", text, data, draw(results, task.target))
+    measuring.report(args.out, "accuracy", text, data, draw(results, task.target))
 
 
 if __name__ == "__main__":
-    _ranks.run_main(main)
+    processes.run_main(main)

@@ -14,9 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import _measure
-import _network
-from _contenders import CONTENDERS
+from _harness import limited_links, measuring
+from _harness.contenders import CONTENDERS
 from matplotlib.axes import Axes
 
 NODES = [2**power for power in range(3, 11)]
@@ -28,7 +27,7 @@ class Link:
     latency: float = 0.0  # seconds, one way
 
     def __str__(self) -> str:
-        return f"{_network.link_name(self.mbit)}, {1e3 * self.latency:g} ms"
+        return f"{limited_links.link_name(self.mbit)}, {1e3 * self.latency:g} ms"
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def traffic(nodes: int, ddp_hidden: float) -> dict[str, Traffic]:
 
 
 def step_seconds(sent: Traffic, link: Link, size: float, compute: float, overhead: float = 0.0) -> float:
-    bandwidth = link.mbit * 1e6 / 8 * _network.PAYLOAD_SHARE
+    bandwidth = link.mbit * 1e6 / 8 * limited_links.PAYLOAD_SHARE
     wire = sent.rounds * link.latency + sent.vectors * size / bandwidth
     return overhead + max(compute, (1 - sent.hidden) * compute + wire)
 
@@ -75,7 +74,7 @@ def check(runs: Sequence[dict[str, Any]]) -> list[tuple[str, str, float, float]]
             if name in loopback and name in run["results"]:
                 compute, overhead = loopback["alone"], loopback[name] - loopback["alone"]
                 predicted = step_seconds(sent, Link(run["mbit"]), 4 * sum(layers), compute, overhead)
-                setting = f"{run['ranks']} ranks, {_network.link_name(run['mbit'])}"
+                setting = f"{run['ranks']} ranks, {limited_links.link_name(run['mbit'])}"
                 points.append((setting, name, statistics.median(run["results"][name]["seconds"]), predicted))
     return points
 
@@ -100,11 +99,11 @@ def tabulate(points: Sequence[tuple[str, str, float, float]]) -> str:
         cells.setdefault(CONTENDERS[name].label, {})[setting] = cell
     settings = list(dict.fromkeys(point[0] for point in points))
     rows = ([label, *(row.get(setting, "-") for setting in settings)] for label, row in cells.items())
-    return _measure.table(["predicted ms (error)", *settings], rows)
+    return measuring.table(["predicted ms (error)", *settings], rows)
 
 
 def draw_check(axes: Axes, points: Sequence[tuple[str, str, float, float]]) -> None:
-    for name, color in zip(dict.fromkeys(point[1] for point in points), _measure.COLORS, strict=False):
+    for name, color in zip(dict.fromkeys(point[1] for point in points), measuring.COLORS, strict=False):
         pairs = [(1e3 * measured, 1e3 * predicted) for _, each, measured, predicted in points if each == name]
         axes.plot(*zip(*pairs, strict=True), "o", color=color, alpha=0.8, label=CONTENDERS[name].label)
     axes.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=0)
@@ -113,7 +112,7 @@ def draw_check(axes: Axes, points: Sequence[tuple[str, str, float, float]]) -> N
 
 
 def draw_projection(axes: Axes, curves: dict[str, list[float]]) -> None:
-    for (label, curve), color in zip(curves.items(), _measure.COLORS, strict=False):
+    for (label, curve), color in zip(curves.items(), measuring.COLORS, strict=False):
         axes.semilogx(NODES, curve, "o-", markersize=3, color=color, label=label)
     axes.axhline(1, color="0.5", linestyle=":")
     axes.set_xticks(NODES, map(str, NODES))
@@ -124,11 +123,11 @@ def draw_projection(axes: Axes, curves: dict[str, list[float]]) -> None:
 
 
 def main() -> None:
-    parser = _measure.parser("cost_model", __doc__)
+    parser = measuring.parser("cost_model", __doc__)
     add = parser.add_argument
     add("results", nargs="*", type=Path, default=[Path("runs/link/link.json")], help="link.py's link.json")
-    add("--megabytes", type=_measure.count, default=100, help="the projected model's size (100)")
-    add("--compute-ms", type=_measure.count, default=200, help="its forward and backward pass (200)")
+    add("--megabytes", type=measuring.count, default=100, help="the projected model's size (100)")
+    add("--compute-ms", type=measuring.count, default=200, help="its forward and backward pass (200)")
     add("--overhead", type=float, default=0.1, help="GTSGD's own work, as a share of that (0.1)")
     args = parser.parse_args()
     try:
@@ -138,7 +137,7 @@ def main() -> None:
     workload = (1e6 * args.megabytes, args.compute_ms / 1e3, args.overhead)
     curves = {str(link): project("gtsgd", link, *workload) for link in LINKS}
 
-    figure, (left, right) = _measure.figure(1, 2, (5.4, 3.8), width_ratios=(1, 1.1))
+    figure, (left, right) = measuring.figure(1, 2, (5.4, 3.8), width_ratios=(1, 1.1))
     draw_projection(right, curves)
     checked = "Nothing to check: that takes loopback and a limited link, each with the contender `alone`."
     if points:
@@ -149,8 +148,8 @@ def main() -> None:
         f"computation and {args.overhead:.0%} overhead, by the number of nodes."
     )
     rows = ([label, *(f"{value:.2f}" for value in curve)] for label, curve in curves.items())
-    text = "\n\n".join([checked, heading, _measure.table(["link, latency", *map(str, NODES)], rows)])
-    _measure.report(args.out, "cost_model", text, {"check": points, "projection": curves}, figure)
+    text = "\n\n".join([checked, heading, measuring.table(["link, latency", *map(str, NODES)], rows)])
+    measuring.report(args.out, "cost_model", text, {"check": points, "projection": curves}, figure)
 
 
 if __name__ == "__main__":

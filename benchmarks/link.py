@@ -16,13 +16,11 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-import _measure
-import _network
-import _ranks
 import torch
 import torch.distributed as dist
-from _contenders import CONTENDERS, Trainer, installed, mlp
-from _measure import Summary, count
+from _harness import limited_links, measuring, processes
+from _harness.contenders import CONTENDERS, Trainer, installed, mlp
+from _harness.measuring import Summary, count
 
 DEFAULT = ["alone", "ddp", "decent-dp", "dsgd", "gtsgd", "gtsgd-blocking"]
 WARM_UP_STEPS = 3  # DDP rebuilds its buckets at the second step, and PowerSGD starts at the third
@@ -41,7 +39,7 @@ class Setting:
 
     def __str__(self) -> str:
         stall = f", {self.stall_ms} ms stalls" * bool(self.stall_ms)
-        return f"{self.ranks} ranks, {_network.link_name(self.mbit)}{stall}"
+        return f"{self.ranks} ranks, {limited_links.link_name(self.mbit)}{stall}"
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ def run_rank(setting: Setting, names: Sequence[str]) -> dict[str, list[Block]]:
             trainer.step(*batch)
         trainer.settle()
         trials[name] = partial(run_block, trainer, batch, setting, itertools.count())
-    return _measure.interleave(trials, setting.rounds)
+    return measuring.interleave(trials, setting.rounds)
 
 
 def run_block(trainer: Trainer, batch: Sequence[Any], setting: Setting, rounds: Iterator[int]) -> Block:
@@ -82,7 +80,7 @@ def run_block(trainer: Trainer, batch: Sequence[Any], setting: Setting, rounds: 
 
     steps = trainer.period * math.ceil(setting.steps / trainer.period)
     dist.barrier()
-    carried, counted = _network.bytes_carried() or 0, comm.bytes_sent if comm else 0
+    carried, counted = limited_links.bytes_carried() or 0, comm.bytes_sent if comm else 0
     # Untimed: an overlapping contender finds its first message already there, which would flatter it.
     train(trainer.period)
     began, cpu, waited = time.monotonic(), time.process_time(), comm.seconds_waited if comm else 0
@@ -91,7 +89,7 @@ def run_block(trainer: Trainer, batch: Sequence[Any], setting: Setting, rounds: 
     waited = comm.seconds_waited - waited if comm else 0
     trainer.settle()
     dist.barrier()
-    link, taken = _network.bytes_carried(), steps + trainer.period
+    link, taken = limited_links.bytes_carried(), steps + trainer.period
     return Block(
         began,
         ended,
@@ -106,7 +104,7 @@ def run_block(trainer: Trainer, batch: Sequence[Any], setting: Setting, rounds: 
 def measure(setting: Setting, names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """For each contender, its seconds a step in each round, and the means of its other figures."""
     print(f"Measuring {setting}", file=sys.stderr)
-    by_rank = _ranks.launch(run_rank, setting.ranks, setting.mbit, setting, names)
+    by_rank = processes.launch(run_rank, setting.ranks, setting.mbit, setting, names)
     results: dict[str, dict[str, Any]] = {}
     for name in names:
         rounds = list(zip(*(blocks[name] for blocks in by_rank), strict=True))
@@ -131,36 +129,36 @@ def tabulate(results: dict[str, dict[str, Any]]) -> str:
         [
             CONTENDERS[name].label,
             f"{Summary.of(result['seconds'], 1e3):.0f}",
-            *(f"{_measure.ratio(result['seconds'], results[b]['seconds']).median:.2f}" for b in baselines),
+            *(f"{measuring.ratio(result['seconds'], results[b]['seconds']).median:.2f}" for b in baselines),
             *(cell(result[key], 1e3, ".0f") for key in ("cpu", "waited")),
             *(cell(result[key], 1e-6, ".2f") for key in ("carried", "counted")),
         ]
         for name, result in results.items()
     ]
-    return _measure.table(header, rows)
+    return measuring.table(header, rows)
 
 
 def draw(runs: dict[Setting, dict[str, dict[str, Any]]]) -> Any:
     columns = min(len(runs), 3)
     height = 1.0 + 0.28 * len(next(iter(runs.values())))
-    figure, panels = _measure.figure(math.ceil(len(runs) / columns), columns, (3.4, height), sharey=True)
+    figure, panels = measuring.figure(math.ceil(len(runs) / columns), columns, (3.4, height), sharey=True)
     for axes in panels[len(runs) :]:
         axes.set_visible(False)
     for axes, (setting, results) in zip(panels, runs.items(), strict=False):
         times = {CONTENDERS[name].label: Summary.of(each["seconds"], 1e3) for name, each in results.items()}
         ours = [CONTENDERS[name].label for name, each in results.items() if each["counted"] is not None]
-        _measure.bars(axes, times, ours)
+        measuring.bars(axes, times, ours)
         axes.set_title(str(setting), fontsize=10)
         axes.set_xlabel("ms a step")
     return figure
 
 
 def parse() -> argparse.Namespace:
-    parser = _measure.parser("link", __doc__, resumable=True)
+    parser = measuring.parser("link", __doc__, resumable=True)
     add = parser.add_argument
     add("--contenders", nargs="+", choices=[*CONTENDERS, "all"], default=DEFAULT)
     add("--ranks", nargs="+", type=count, help="(2 4)")
-    add("--links", nargs="+", type=_network.link_rate, help="Mbit/s or loopback (loopback 1000 100)")
+    add("--links", nargs="+", type=limited_links.link_rate, help="Mbit/s or loopback (loopback 1000 100)")
     add("--stall", type=int, default=100, metavar="MS", help="of a random rank, in one more run; 0 for none")
     add("--hidden", nargs="+", type=count, help="the MLP's hidden widths (1024 1024)")
     add("--batch", type=count, help="samples a rank (1024)")
@@ -170,8 +168,8 @@ def parse() -> argparse.Namespace:
     if parser.parse_args().quick:
         parser.set_defaults(ranks=[2], links=[1000], stall=1, hidden=[64], batch=16, rounds=2, steps=2)
     args = parser.parse_args()
-    if min(args.ranks) < 2 or max(args.ranks) > _network.MAX_RANKS or args.stall < 0:
-        parser.error(f"--ranks must be from 2 to {_network.MAX_RANKS}, and --stall at least 0")
+    if min(args.ranks) < 2 or max(args.ranks) > limited_links.MAX_RANKS or args.stall < 0:
+        parser.error(f"--ranks must be from 2 to {limited_links.MAX_RANKS}, and --stall at least 0")
     return args
 
 
@@ -180,7 +178,7 @@ def main() -> None:
     names, notes = installed(CONTENDERS if "all" in args.contenders else args.contenders)
     if not names:
         sys.exit(" ".join(notes))
-    if any(args.links) and (note := _network.why_unavailable()):
+    if any(args.links) and (note := limited_links.why_unavailable()):
         args.links, notes = [None], [*notes, note]
     cases = list(itertools.product(dict.fromkeys(args.ranks), dict.fromkeys(args.links), [0]))
     if args.stall:  # on the fewest ranks: where ranks share cores, one that sleeps speeds up the others
@@ -190,7 +188,7 @@ def main() -> None:
     for ranks, mbit, stall in cases:
         rounds, steps = (3, 1) if mbit and mbit < 500 else (max(24 // ranks, 3), 4)
         setting = Setting(ranks, mbit, stall, widths, args.batch, args.rounds or rounds, args.steps or steps)
-        runs[setting] = _measure.piece(args, (setting, names), partial(measure, setting, names))
+        runs[setting] = measuring.piece(args, (setting, names), partial(measure, setting, names))
 
     heading = (
         f"MLP {'-'.join(map(str, widths))}, batch {args.batch}, one thread a rank. Median (quartiles) of "
@@ -200,8 +198,8 @@ def main() -> None:
         f"{setting}, {setting.rounds} rounds\n\n{tabulate(results)}" for setting, results in runs.items()
     ]
     data = [{**asdict(setting), "results": results} for setting, results in runs.items()]
-    _measure.report(args.out, "link", "\n\n".join([heading, *sections, *notes]), data, draw(runs))
+    measuring.report(args.out, "link", "\n\n".join([heading, *sections, *notes]), data, draw(runs))
 
 
 if __name__ == "__main__":
-    _ranks.run_main(main)
+    processes.run_main(main)

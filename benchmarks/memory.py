@@ -13,10 +13,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-import _measure
-import _ranks
-from _measure import Summary
-from _optimizers import OPTIMIZERS, SMALL, parameters, resnet18_shapes, stepper
+from _harness import measuring, processes
+from _harness.measuring import Summary
+from _harness.optimizers import OPTIMIZERS, SMALL, parameters, resnet18_shapes, stepper
 from torch.profiler import ProfilerActivity, profile, record_function
 
 import torchgt
@@ -74,13 +73,13 @@ def run_rank(name: str, shapes: Sequence[tuple[int, ...]], steps: int) -> dict[s
 
 
 def main() -> None:
-    args = _measure.parser("memory", __doc__, resumable=True).parse_args()
+    args = measuring.parser("memory", __doc__, resumable=True).parse_args()
     shapes, steps = (SMALL, 20) if args.quick else (resnet18_shapes(), 10_000)
     model = 4 * sum(map(math.prod, shapes))
     results = {}
     for name in OPTIMIZERS:
-        run = partial(_ranks.launch, run_rank, 2, None, name, shapes, steps)
-        results[name] = _measure.piece(args, (name, steps), run)[0]
+        run = partial(processes.launch, run_rank, 2, None, name, shapes, steps)
+        results[name] = measuring.piece(args, (name, steps), run)[0]
     rows = [
         [
             name,
@@ -93,12 +92,12 @@ def main() -> None:
     ]
     header = ["", "peak / model", "bytes allocated a step", "growth, kB", "growth, Python blocks"]
     heading = f"{model / 1e6:.1f} MB on 2 ranks, with momentum except for Adam. Growth over {steps:,} steps."
-    figure, (axes,) = _measure.figure(size=(6.4, 3.0))
+    figure, (axes,) = measuring.figure(size=(6.4, 3.0))
     peaks = {name: Summary.of([each["peak"] / model]) for name, each in results.items()}
-    _measure.bars(axes, peaks, [name for name in peaks if not name.startswith("torch")], ".1f")
+    measuring.bars(axes, peaks, [name for name in peaks if not name.startswith("torch")], ".1f")
     axes.set_xlabel("peak memory of the optimizer, in multiples of the model")
-    _measure.report(args.out, "memory", f"{heading}\n\n{_measure.table(header, rows)}", results, figure)
+    measuring.report(args.out, "memory", f"{heading}\n\n{measuring.table(header, rows)}", results, figure)
 
 
 if __name__ == "__main__":
-    _ranks.run_main(main)
+    processes.run_main(main)

@@ -4,8 +4,8 @@ import multiprocessing
 import resource
 import sys
 
-import _measure
 import torch
+from _harness import measuring
 
 import torchgt
 
@@ -23,15 +23,15 @@ def measure(nodes: int, rounds: int) -> dict[str, list[float]]:
         models.loss(torch.nn.functional.mse_loss, models(inputs), targets).backward()
         optimizer.step()
 
-    result = _measure.compare({"build": lambda: torchgt.topology.ring(nodes), "step": step}, rounds)
+    result = measuring.compare({"build": lambda: torchgt.topology.ring(nodes), "step": step}, rounds)
     unit = 1 if sys.platform == "darwin" else 1024
     result["peak"] = [resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit]
-    result["gap"] = [_measure.seconds(lambda: torchgt.topology.ring(nodes).spectral_gap)]
+    result["gap"] = [measuring.seconds(lambda: torchgt.topology.ring(nodes).spectral_gap)]
     return result
 
 
 def main() -> None:
-    args = _measure.parser("scale", __doc__).parse_args()
+    args = measuring.parser("scale", __doc__).parse_args()
     sizes, rounds = ((10, 100), 1) if args.quick else ((1_000, 10_000, 100_000), 7)
     data = {}
     for nodes in sizes:
@@ -39,17 +39,17 @@ def main() -> None:
             data[nodes] = pool.apply(measure, (nodes, rounds))
     rows = []
     for nodes, result in data.items():
-        per_edge = [f"{_measure.Summary.of(result[what], 1e6 / nodes):.1f}" for what in ("build", "step")]
+        per_edge = [f"{measuring.Summary.of(result[what], 1e6 / nodes):.1f}" for what in ("build", "step")]
         rows.append([f"{nodes:,}", *per_edge, f"{result['peak'][0] / 1e9:.2f}", f"{result['gap'][0]:.1f}"])
-    picture, (axes,) = _measure.figure()
+    picture, (axes,) = measuring.figure()
     for what, label in (("build", "Building the topology"), ("step", "Forward, backward and GTSGD step")):
         axes.loglog(
-            sizes, [_measure.Summary.of(data[nodes][what]).median for nodes in sizes], "o-", label=label
+            sizes, [measuring.Summary.of(data[nodes][what]).median for nodes in sizes], "o-", label=label
         )
     axes.set(xlabel="Nodes (and edges) of the ring", ylabel="Seconds")
     axes.legend(frameon=False)
     header = ["Nodes", "Build, us an edge", "Step, us an edge", "Peak GB", "Spectral gap, s"]
-    _measure.report(args.out, "scale", _measure.table(header, rows), data, picture)
+    measuring.report(args.out, "scale", measuring.table(header, rows), data, picture)
 
 
 if __name__ == "__main__":

@@ -14,19 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import _measure
 import torch
-from _contenders import MOMENTUM, mlp
-from _measure import count
-from _savings import SAVINGS
+from _harness import measuring
+from _harness.contenders import MOMENTUM, mlp
+from _harness.measuring import count
+from _harness.recipes import InputError, fashion, positive
+from _harness.savings import SAVINGS
 from torch.nn.functional import cross_entropy
 
 import torchgt
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "recipes"))
-
-import _fashion
-from _cli import InputError, positive
 
 TESTS = 10
 
@@ -43,7 +39,7 @@ class Task:
     lr: float
 
 
-def train(data: _fashion.Data, task: Task, name: str, seed: int) -> Curve:
+def train(data: fashion.Data, task: Task, name: str, seed: int) -> Curve:
     options, model = SAVINGS[name][1], mlp(task.widths, seed)
     models = torchgt.StackedModule(model, task.nodes)
     comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(task.nodes))
@@ -74,12 +70,12 @@ def tabulate(runs: Mapping[str, list[Curve]]) -> str:
         fewer = f"{runs['gtsgd'][0][-1][0] / sent:.1f}" if "gtsgd" in runs and sent else "-"
         each = ", ".join(f"{accuracy:.1f}" for accuracy in accuracies)
         rows.append([SAVINGS[name][0], f"{sent:.1f}", fewer, f"{statistics.fmean(accuracies):.2f}", each])
-    return _measure.table(["", "MB a node", "times fewer", "accuracy", "each seed"], rows)
+    return measuring.table(["", "MB a node", "times fewer", "accuracy", "each seed"], rows)
 
 
 def draw(runs: Mapping[str, list[Curve]], title: str) -> Any:
-    figure, (axes,) = _measure.figure()
-    for (name, curves), color in zip(runs.items(), itertools.cycle(_measure.COLORS)):
+    figure, (axes,) = measuring.figure()
+    for (name, curves), color in zip(runs.items(), itertools.cycle(measuring.COLORS)):
         sent, accuracy = torch.tensor(curves).mean(dim=0).T
         axes.plot(sent, accuracy, color=color, marker="o", markevery=[-1], label=SAVINGS[name][0])
     best = max(curve[-1][1] for curves in runs.values() for curve in curves)
@@ -89,8 +85,8 @@ def draw(runs: Mapping[str, list[Curve]], title: str) -> Any:
     return figure
 
 
-def parse() -> tuple[argparse.Namespace, _fashion.Data]:
-    parser = _measure.parser("send_less", __doc__, resumable=True)
+def parse() -> tuple[argparse.Namespace, fashion.Data]:
+    parser = measuring.parser("send_less", __doc__, resumable=True)
     add = parser.add_argument
     add("--data", type=Path, required=True, metavar="DIR", help="holds Fashion-MNIST's four idx files")
     add("--contenders", nargs="+", choices=SAVINGS, default=list(SAVINGS))
@@ -106,7 +102,7 @@ def parse() -> tuple[argparse.Namespace, _fashion.Data]:
     if args.nodes < 2:
         parser.error("--nodes must be at least 2")
     try:
-        return args, _fashion.load(args.data)
+        return args, fashion.load(args.data)
     except InputError as error:
         parser.error(str(error))
 
@@ -116,13 +112,13 @@ def main() -> None:
     task = Task(args.nodes, (784, *args.hidden, 10), args.batch, args.steps, args.lr)
     runs: dict[str, list[Curve]] = {name: [] for name in args.contenders}
     for seed, name in itertools.product(range(args.seeds), runs):
-        runs[name].append(_measure.piece(args, (task, name, seed), partial(train, data, task, name, seed)))
+        runs[name].append(measuring.piece(args, (task, name, seed), partial(train, data, task, name, seed)))
         print(f"{name}, seed {seed}: {runs[name][-1][-1][1]:.1f}%", file=sys.stderr)
     title = f"{task.nodes} nodes, MLP {'-'.join(map(str, task.widths))}"
     heading = (
         f"{title}, batch {task.batch}, {task.steps} steps from lr {task.lr:g}. Test accuracy in percent."
     )
-    _measure.report(args.out, "send_less", f"{heading}\n\n{tabulate(runs)}", runs, draw(runs, title))
+    measuring.report(args.out, "send_less", f"{heading}\n\n{tabulate(runs)}", runs, draw(runs, title))
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import _measure
 import numpy as np
 import torch
+from _harness import measuring
 from scipy.special import expit
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -152,7 +152,7 @@ def measure(threads: int, rounds: int, steps: int) -> dict[str, list[float]]:
             name: stack.enter_context(multiprocessing.get_context("spawn").Pool(1)) for name in CONTENDERS
         }
         trials = {name: partial(pool.apply, run_steps, (name, indices)) for name, pool in pools.items()}
-        results = _measure.interleave(trials, rounds + 1)
+        results = measuring.interleave(trials, rounds + 1)
     errors = {name: np.abs(result[0][1] - results[BASELINE][0][1]).max() for name, result in results.items()}
     if not all(error < 1e-10 for error in errors.values()):
         raise SystemExit(f"the contenders do not take the same steps: {errors}")
@@ -160,23 +160,23 @@ def measure(threads: int, rounds: int, steps: int) -> dict[str, list[float]]:
 
 
 def main() -> None:
-    parser = _measure.parser("simulation", __doc__)
-    parser.add_argument("--threads", nargs="+", type=_measure.count, default=[1, 2], help="(1 2)")
+    parser = measuring.parser("simulation", __doc__)
+    parser.add_argument("--threads", nargs="+", type=measuring.count, default=[1, 2], help="(1 2)")
     args = parser.parse_args()
     rounds, steps = (1, 5) if args.quick else (15, 150)
     data = {threads: measure(threads, rounds, steps) for threads in dict.fromkeys(args.threads)}
-    picture, panels = _measure.figure(columns=len(data), size=(4.4, 2.2), sharex=True, sharey=True)
+    picture, panels = measuring.figure(columns=len(data), size=(4.4, 2.2), sharex=True, sharey=True)
     rows = []
     for axes, (threads, times) in zip(panels, data.items(), strict=True):
-        summaries = {name: _measure.Summary.of(samples, 1e3) for name, samples in times.items()}
+        summaries = {name: measuring.Summary.of(samples, 1e3) for name, samples in times.items()}
         for name, summary in summaries.items():
             rows.append(
-                [name, threads, f"{summary:.2f}", f"{_measure.ratio(times[name], times[BASELINE]):.2f}"]
+                [name, threads, f"{summary:.2f}", f"{measuring.ratio(times[name], times[BASELINE]):.2f}"]
             )
-        _measure.bars(axes, summaries, OURS, ".2f")
+        measuring.bars(axes, summaries, OURS, ".2f")
         axes.set(xlabel="ms an iteration", title=f"{threads} thread{'s' * (threads > 1)}")
-    text = _measure.table(["", "threads", "ms an iteration", "/ NumPy"], rows)
-    _measure.report(args.out, "simulation", text, data, picture)
+    text = measuring.table(["", "threads", "ms an iteration", "/ NumPy"], rows)
+    measuring.report(args.out, "simulation", text, data, picture)
 
 
 if __name__ == "__main__":

@@ -21,10 +21,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import _measure
-import _ranks
 import torch
 import torch.distributed as dist
+from _harness import measuring, processes
 
 import torchgt
 
@@ -110,10 +109,10 @@ def run_once(seed: int, on_failure: str, timeout: float) -> str:
 
 
 def main() -> None:
-    parser = _measure.parser("soak", __doc__)
-    parser.add_argument("--runs", type=_measure.count, default=100, help="for each mode (%(default)s)")
+    parser = measuring.parser("soak", __doc__)
+    parser.add_argument("--runs", type=measuring.count, default=100, help="for each mode (%(default)s)")
     parser.add_argument("--seed", type=int, default=0, help="of the first run; each next one adds 1")
-    parser.add_argument("--timeout", type=_measure.count, default=2, help="in seconds (%(default)s)")
+    parser.add_argument("--timeout", type=measuring.count, default=2, help="in seconds (%(default)s)")
     parser.add_argument("--on-failure", nargs="+", choices=MODES, default=MODES, help="(both)")
     args = parser.parse_args()
     seeds = range(args.seed, args.seed + (1 if args.quick else args.runs))
@@ -127,10 +126,10 @@ def main() -> None:
         [on_failure, faults["kill"], faults["freeze"], *map(found.count, ("right", "wrong", "hangs"))]
         for on_failure, found in outcomes.items()
     ]
-    text = _measure.table(["on_failure", "kills", "freezes", "right", "wrong", "hangs"], rows)
-    _measure.report(args.out, "soak", text, outcomes)
+    text = measuring.table(["on_failure", "kills", "freezes", "right", "wrong", "hangs"], rows)
+    measuring.report(args.out, "soak", text, outcomes)
     sys.exit(any(set(found) != {"right"} for found in outcomes.values()))
 
 
 if __name__ == "__main__":
-    _ranks.run_main(main)
+    processes.run_main(main)

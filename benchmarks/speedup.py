@@ -9,8 +9,8 @@ import math
 from functools import partial
 from typing import Any
 
-import _measure
 import torch
+from _harness import measuring
 from torch import Tensor
 
 import torchgt
@@ -58,13 +58,13 @@ def evaluations(
 
 
 def main() -> None:
-    args = _measure.parser("speedup", __doc__, resumable=True).parse_args()
+    args = measuring.parser("speedup", __doc__, resumable=True).parse_args()
     size, sizes, seeds = (256, (1, 2), 1) if args.quick else (1024, (1, 2, 4, 8, 16, 32, 64, 128), 3)
     torch.set_num_threads(1)
     data, results = make_data(size), {}
 
     def run(*trial: Any) -> float:
-        return _measure.piece(args, (size, trial), partial(evaluations, data, *trial))
+        return measuring.piece(args, (size, trial), partial(evaluations, data, *trial))
 
     for method, nodes in itertools.product(METHODS, sizes):
         best, best_lr = MOST_EPOCHS * size * 1.0, 0.0
@@ -74,20 +74,20 @@ def main() -> None:
         others = [run(nodes, method, best_lr, seed, MOST_EPOCHS * size) for seed in range(1, seeds)]
         results[method, nodes] = best_lr, [best if best_lr else math.inf, *others]
 
-    picture, (axes,) = _measure.figure()
-    axes.loglog(sizes, sizes, ":", color=_measure.THEIRS, label="In proportion", base=2)
+    picture, (axes,) = measuring.figure()
+    axes.loglog(sizes, sizes, ":", color=measuring.THEIRS, label="In proportion", base=2)
     rows: list[list[object]] = [[nodes, size // nodes] for nodes in sizes]
-    for color, (method, name) in zip(_measure.COLORS, METHODS.items(), strict=False):
-        counts = [_measure.Summary.of(results[method, nodes][1]) for nodes in sizes]
+    for color, (method, name) in zip(measuring.COLORS, METHODS.items(), strict=False):
+        counts = [measuring.Summary.of(results[method, nodes][1]) for nodes in sizes]
         gains = [counts[0].median / count.median for count in counts]
         axes.loglog(sizes, gains, "o-", color=color, label=f"GT-{name} against {name}", base=2)
         for row, count, gain in zip(rows, counts, gains, strict=True):
             row += [f"{count:.0f}", f"{gain:.1f}"]
     axes.set(xlabel="Nodes", ylabel="Times fewer gradients a node", title=f"{size:,} samples in all")
     axes.legend(frameon=False)
-    text = _measure.table(["Nodes", "Samples a node", "GT-SAGA", "Speed-up", "GT-SVRG", "Speed-up"], rows)
+    text = measuring.table(["Nodes", "Samples a node", "GT-SAGA", "Speed-up", "GT-SVRG", "Speed-up"], rows)
     record = {f"{method} on {nodes}": value for (method, nodes), value in results.items()}
-    _measure.report(args.out, "speedup", text, record, picture)
+    measuring.report(args.out, "speedup", text, record, picture)
 
 
 if __name__ == "__main__":

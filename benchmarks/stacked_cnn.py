@@ -4,8 +4,8 @@ import copy
 import time
 from functools import partial
 
-import _measure
 import torch
+from _harness import measuring
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
@@ -70,24 +70,24 @@ def simulated(images: Tensor, labels: Tensor, steps: int) -> float:
 
 
 def main() -> None:
-    args = _measure.parser("stacked_cnn", __doc__).parse_args()
+    args = measuring.parser("stacked_cnn", __doc__).parse_args()
     sizes, rounds, steps = ((2, 3), 1, 1) if args.quick else ((16, 64), 5, 5)
     ways = {BASELINE: python_loop, "simulate": simulated, "stacked": stacked}
-    picture, panels = _measure.figure(columns=2, size=(4.4, 2.2))
+    picture, panels = measuring.figure(columns=2, size=(4.4, 2.2))
     rows, data = [], {}
     for nodes, axes in zip(sizes, panels, strict=True):
         batch = torch.randn(nodes, BATCH, 1, 28, 28), torch.randint(10, (nodes, BATCH))
         trials = {name: partial(way, *batch, steps) for name, way in ways.items()}
-        times = data[nodes] = _measure.interleave(trials, rounds)
-        summaries = {name: _measure.Summary.of(samples, 1e3) for name, samples in times.items()}
+        times = data[nodes] = measuring.interleave(trials, rounds)
+        summaries = {name: measuring.Summary.of(samples, 1e3) for name, samples in times.items()}
         for name, summary in summaries.items():
             rows.append(
-                [name, nodes, f"{summary:.1f}", f"{_measure.ratio(times[name], times[BASELINE]):.2f}"]
+                [name, nodes, f"{summary:.1f}", f"{measuring.ratio(times[name], times[BASELINE]):.2f}"]
             )
-        _measure.bars(axes, summaries, ours=list(ways)[1:], spec=".1f")
+        measuring.bars(axes, summaries, ours=list(ways)[1:], spec=".1f")
         axes.set(xlabel="ms a step", title=f"{nodes} nodes")
-    text = _measure.table([f"Batch {BATCH} a node", "Nodes", "ms a step", "x loop"], rows)
-    _measure.report(args.out, "stacked_cnn", text, data, picture)
+    text = measuring.table([f"Batch {BATCH} a node", "Nodes", "ms a step", "x loop"], rows)
+    measuring.report(args.out, "stacked_cnn", text, data, picture)
 
 
 if __name__ == "__main__":

@@ -15,13 +15,9 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
-import _compare_report
-import _digits
-import _logistic
-import _stability
-import _topology
-from _cli import InputError, Parser, integer, make_folder, positive, write_json
-from _race import METHODS, Race, make_problem, search
+from _common import logistic, mnist, race_report, stability, topology_flags
+from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
+from _common.race import METHODS, Race, make_problem, search
 
 NODES = 24
 STEP_SIZE = 0.8
@@ -44,7 +40,7 @@ def make_parser() -> Parser:
 
     add = parser.add_argument_group("network").add_argument
     add("--nodes", type=integer(2), help=f"default: {NODES}, or as many as the topology's file has")
-    _topology.add_flags(add, "geometric")
+    topology_flags.add_flags(add, "geometric")
 
     group = parser.add_argument_group("training")
     add = group.add_argument
@@ -64,17 +60,15 @@ def make_parser() -> Parser:
 
 
 def make_race(args: argparse.Namespace) -> Race:
-    name = _topology.name(args)
-    topology = None if name else _topology.make(args, 0)
+    name = topology_flags.name(args)
+    topology = None if name else topology_flags.make(args, 0)
     if topology:
-        _topology.check(topology, args.nodes, [])
+        topology_flags.check(topology, args.nodes, [])
     nodes = topology.num_nodes if topology else args.nodes or NODES
-    data = _digits.deal(
-        *_digits.load(args.data), args.digits, nodes=nodes, samples=args.samples, seed=args.seed
-    )
+    data = mnist.deal(*mnist.load(args.data), args.digits, nodes=nodes, samples=args.samples, seed=args.seed)
     # A named graph comes after the data, which refuses a size that would take long to build.
     options = {"seed": args.seed} if name in ("geometric", "erdos_renyi", "random_regular") else {}
-    topology = topology or _topology.make(args, nodes, **options)
+    topology = topology or topology_flags.make(args, nodes, **options)
     return Race(make_problem(data, args.l2), topology, args.epochs, args.target, args.seed)
 
 
@@ -110,11 +104,11 @@ def compare(args: argparse.Namespace) -> None:
     make_folder(args.out)
     title = (
         f"MNIST {args.digits[0]} against {args.digits[1]} on {topology.num_nodes} nodes that each see one "
-        f"digit ({_topology.label(args)}, spectral gap {topology.spectral_gap:.2g})"
+        f"digit ({topology_flags.label(args)}, spectral gap {topology.spectral_gap:.2g})"
     )
     print(title, flush=True)
-    curvature = _logistic.curvature(problem.optimum, problem.data.features, problem.l2)
-    common = STEP_SIZE * _stability.safe_factor(topology, STEP_SIZE, curvature)
+    curvature = logistic.curvature(problem.optimum, problem.data.features, problem.l2)
+    common = STEP_SIZE * stability.safe_factor(topology, STEP_SIZE, curvature)
 
     runs, content = {}, {}
     for name in names:
@@ -138,8 +132,8 @@ def compare(args: argparse.Namespace) -> None:
         print(f"{method.label}: {outcome}", file=sys.stderr, flush=True)
         write_json(args.out / "results.json", content)
 
-    _compare_report.draw(args.out / "compare.png", runs, title, args.target)
-    print(f"\n{_compare_report.table(runs)}\n\ncompare.png and results.json are in {args.out}")
+    race_report.draw(args.out / "compare.png", runs, title, args.target)
+    print(f"\n{race_report.table(runs)}\n\ncompare.png and results.json are in {args.out}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -15,13 +15,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import _fashion
-import _topology
 import torch
-from _cli import InputError, Parser, integer, make_folder, positive, write_json
-from _fashion import Run, Setting
-from _launch import Job, launch
-from _plots import COLORS
+from _common import fashion, topology_flags
+from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
+from _common.fashion import Run, Setting
+from _common.jobs import Job, launch
+from _common.plots import COLORS
 from matplotlib.figure import Figure
 
 import torchgt
@@ -74,7 +73,7 @@ def make_parser() -> Parser:
 
     add = parser.add_argument_group("network").add_argument
     add("--nodes", type=integer(1), help=f"default: {usual.nodes}, or as many as the topology's file has")
-    _topology.add_flags(add, str(usual.topology))
+    topology_flags.add_flags(add, str(usual.topology))
     add("--split", choices=["label", "dirichlet", "iid"], default=usual.split, help=shown)
     add("--alpha", type=positive, help="of the Dirichlet split: smaller is more skewed; default: 0.1")
 
@@ -99,9 +98,9 @@ def make_setting(args: argparse.Namespace, job: Job) -> Setting:
         raise InputError(f"--alpha is for --split dirichlet, not for {args.split}")
     if not 0 <= args.momentum < 1:
         raise InputError(f"--momentum must be at least 0 and below 1, got {args.momentum}")
-    topology = _topology.make(args, args.nodes or Setting.nodes)
+    topology = topology_flags.make(args, args.nodes or Setting.nodes)
     methods = [METHODS[name] for name in args.methods]
-    _topology.check(topology, args.nodes, [method.optimizer for method in methods if method.gossips])
+    topology_flags.check(topology, args.nodes, [method.optimizer for method in methods if method.gossips])
     if (nodes := topology.num_nodes) < job.processes:
         raise InputError(f"{job.processes} processes cannot share {nodes} nodes; start fewer")
     alpha = (args.alpha or 0.1) if args.split == "dirichlet" else None
@@ -109,7 +108,7 @@ def make_setting(args: argparse.Namespace, job: Job) -> Setting:
 
 
 def measure(
-    method: Method, args: argparse.Namespace, data: _fashion.Data, setting: Setting, job: Job
+    method: Method, args: argparse.Namespace, data: fashion.Data, setting: Setting, job: Job
 ) -> Result:
     options: dict[str, Any] = {}
     if method.has_momentum:
@@ -118,7 +117,7 @@ def measure(
         options["adapt_then_combine"] = args.adapt_then_combine
 
     def run(lr: float, seed: int) -> Run:
-        run = _fashion.train(method.optimizer, {"lr": lr, **options}, data, setting, job, seed)
+        run = fashion.train(method.optimizer, {"lr": lr, **options}, data, setting, job, seed)
         if job.rank == 0:
             outcome = "diverged; try a smaller --lr"
             if not run.diverged:
@@ -178,9 +177,9 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
     setting = make_setting(args, job)
     if args.download:
         if job.local_rank == 0:
-            _fashion.load(args.data, download=True)
+            fashion.load(args.data, download=True)
         job.barrier()
-    data = _fashion.load(args.data)
+    data = fashion.load(args.data)
     if len(data.train) < setting.nodes:
         raise InputError(f"{len(data.train)} images cannot give each of {setting.nodes} nodes one; use fewer")
     if job.rank == 0:
@@ -189,7 +188,9 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
     if job.rank == 0:
         content = {name: asdict(result) for name, result in results.items()}
         write_json(args.out / "results.json", content)
-        title = f"Fashion-MNIST on {setting.nodes} nodes: {args.split} split, {_topology.label(args)} graph"
+        title = (
+            f"Fashion-MNIST on {setting.nodes} nodes: {args.split} split, {topology_flags.label(args)} graph"
+        )
         draw(args.out / "fashion_cnn.png", results, title)
         print(f"\n{table(results)}\n\nThe figure and results.json are in {args.out}")
 

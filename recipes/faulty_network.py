@@ -12,12 +12,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import _digits
-import _logistic
-import _plots
-import _topology
-from _cli import InputError, Parser, integer, make_folder, positive, write_json
-from _launch import launch
+from _common import logistic, mnist, plots, topology_flags
+from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
+from _common.jobs import launch
 from torch import Tensor
 
 import torchgt
@@ -32,7 +29,7 @@ def make_parser() -> Parser:
     add("--message-loss", type=float, default=0.2, help="the chance that a message is lost (%(default)s)")
     add("--leaving", type=integer(0), default=2, help="nodes that leave, a fifth of the way in (%(default)s)")
     add("--nodes", type=integer(2), help="by default 16, or as many as the topology's file has")
-    _topology.add_flags(add, "torus")
+    topology_flags.add_flags(add, "torus")
     add("--lr", type=positive, default=0.8, help="the step size (%(default)s)")
     add("--epochs", type=integer(1), default=450, help="of 10 steps each (%(default)s)")
     add("--seed", type=integer(0), default=0)
@@ -40,7 +37,7 @@ def make_parser() -> Parser:
     return parser
 
 
-def residuals(args: argparse.Namespace, data: _digits.Split, comm: torchgt.Communicator) -> list[float]:
+def residuals(args: argparse.Namespace, data: mnist.Split, comm: torchgt.Communicator) -> list[float]:
     """One value an epoch, from epoch 0, for as long as they are finite."""
     model = torchgt.linear.Logistic(data.features, data.targets, l2=L2)
     optima: dict[int, Tensor] = {}
@@ -49,7 +46,7 @@ def residuals(args: argparse.Namespace, data: _digits.Split, comm: torchgt.Commu
     def measure(epoch: int) -> None:
         present = comm.present
         if len(present) not in optima:
-            optima[len(present)] = _logistic.solve(data.features[present], data.targets[present], L2)
+            optima[len(present)] = logistic.solve(data.features[present], data.targets[present], L2)
         offsets = model.coefficients.detach()[present, 0] - optima[len(present)]
         values.append(offsets.square().sum(dim=1).mean().item())
 
@@ -65,8 +62,8 @@ def residuals(args: argparse.Namespace, data: _digits.Split, comm: torchgt.Commu
 
 
 def run(args: argparse.Namespace) -> None:
-    topology = _topology.make(args, args.nodes or 16)
-    _topology.check(topology, args.nodes, [torchgt.GTSGD])
+    topology = topology_flags.make(args, args.nodes or 16)
+    topology_flags.check(topology, args.nodes, [torchgt.GTSGD])
     nodes = topology.num_nodes
     departures = dict.fromkeys(range(nodes)[::-1][: args.leaving], args.epochs * SAMPLES // 5)
     scenarios: dict[str, dict[str, Any]] = {
@@ -85,19 +82,19 @@ def run(args: argparse.Namespace) -> None:
     except ValueError as error:
         raise InputError(str(error)) from error
     make_folder(args.out)
-    data = _digits.deal(*_digits.load(), (3, 8), nodes=nodes, samples=SAMPLES, seed=args.seed)
+    data = mnist.deal(*mnist.load(), (3, 8), nodes=nodes, samples=SAMPLES, seed=args.seed)
 
-    curves: dict[str, list[_plots.Curve]] = {name: [] for name in scenarios}
+    curves: dict[str, list[plots.Curve]] = {name: [] for name in scenarios}
     results = {}
     for (name, repair), comm in comms.items():
         label, values = "with the repair" if repair else "without", residuals(args, data, comm)
-        curves[name].append(_plots.Curve(label, values, _plots.COLORS[2 * repair], dashed=not repair))
+        curves[name].append(plots.Curve(label, values, plots.COLORS[2 * repair], dashed=not repair))
         results[f"{name}, {label}"] = {"residual": values}
         final = f"{values[-1]:.1e}" if len(values) > args.epochs else "diverged"
         print(f"{name:<28}{label:<18}{final}", flush=True)
     write_json(args.out / "results.json", results)
-    title = f"GT-SAGA on MNIST under faults ({_topology.label(args)}, {nodes} nodes)"
-    _plots.panels(args.out / "faults.png", curves, title)
+    title = f"GT-SAGA on MNIST under faults ({topology_flags.label(args)}, {nodes} nodes)"
+    plots.panels(args.out / "faults.png", curves, title)
     print(f"Results are in {args.out}")
 
 

@@ -14,22 +14,17 @@ from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-import _digits
-import _logistic
-import _plots
-import _report
-import _stability
-import _topology
-from _cli import InputError, Parser, integer, make_folder, positive, write_json
-from _launch import Job, launch
-from _training import METHODS, Problem, Result, StepSize, train
+from _common import logistic, mnist, plots, progress, stability, topology_flags
+from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
+from _common.jobs import Job, launch
+from _common.training import METHODS, Problem, Result, StepSize, train
 
 import torchgt
 
 
 @dataclass(frozen=True)
 class Preset:
-    scaling: _digits.Scaling
+    scaling: mnist.Scaling
     l2: float
     step_sizes: dict[str, StepSize]
     constant_steps: tuple[float, ...]  # for the figure of DSGD against GT-DSGD
@@ -90,7 +85,7 @@ def make_parser() -> Parser:
 
     add = parser.add_argument_group("network").add_argument
     add("--nodes", type=integer(2), help=f"default: {NODES}, or as many as the topology's file has")
-    _topology.add_flags(add, "geometric")
+    topology_flags.add_flags(add, "geometric")
     add("--radius", type=positive, help="of the geometric graph (default: 2.5 / sqrt(nodes))")
 
     add = parser.add_argument_group("training").add_argument
@@ -116,15 +111,15 @@ def make_parser() -> Parser:
 
 
 def make_topology(args: argparse.Namespace) -> torchgt.Topology:
-    name, nodes = _topology.name(args), args.nodes or NODES
+    name, nodes = topology_flags.name(args), args.nodes or NODES
     options = {"seed": args.seed} if name in ("geometric", "erdos_renyi", "random_regular") else {}
     if name == "geometric":
         # The default gives about the same number of neighbours at any size.
         options["radius"] = args.radius or 2.5 / math.sqrt(nodes)
     elif args.radius is not None:
         raise InputError(f"--radius is for the geometric topology, not for {args.topology}")
-    topology = _topology.make(args, nodes, **options)
-    _topology.check(topology, args.nodes, [METHODS[method].optimizer for method in args.methods])
+    topology = topology_flags.make(args, nodes, **options)
+    topology_flags.check(topology, args.nodes, [METHODS[method].optimizer for method in args.methods])
     return topology
 
 
@@ -133,10 +128,10 @@ def make_problem(args: argparse.Namespace, job: Job) -> Problem:
     if args.download:
         folder = folder or Path("data")
         if job.local_rank == 0:
-            _digits.download(folder)
+            mnist.download(folder)
         job.barrier()
-    data = _digits.deal(
-        *_digits.load(folder),
+    data = mnist.deal(
+        *mnist.load(folder),
         args.digits,
         nodes=args.nodes,
         samples=args.samples,
@@ -144,15 +139,13 @@ def make_problem(args: argparse.Namespace, job: Job) -> Problem:
         seed=args.seed,
     )
     l2 = args.l2 or preset.l2
-    return Problem(data, l2, _logistic.solve(data.features, data.targets, l2))
+    return Problem(data, l2, logistic.solve(data.features, data.targets, l2))
 
 
 def describe(args: argparse.Namespace, problem: Problem, topology: torchgt.Topology) -> str:
     data = problem.data
-    accuracy = (
-        f"{_logistic.accuracy(problem.optimum, data.features, data.targets):.1%} on the training digits"
-    )
-    if (unseen := _logistic.accuracy(problem.optimum, data.unseen_features, data.unseen_targets)) is not None:
+    accuracy = f"{logistic.accuracy(problem.optimum, data.features, data.targets):.1%} on the training digits"
+    if (unseen := logistic.accuracy(problem.optimum, data.unseen_features, data.unseen_targets)) is not None:
         accuracy += f", {unseen:.1%} on {len(data.unseen_targets):,} unseen ones"
     return (
         f"Digits {args.digits[0]} and {args.digits[1]}: {args.nodes} nodes with {args.samples} images of one "
@@ -170,27 +163,27 @@ def draw(
     constant: dict[str, list[Result]],
 ) -> None:
     graph = topology.graph()
-    _plots.network(
+    plots.network(
         args.out / "graph.png",
         graph,
         classes=problem.data.targets[:, 0].long().tolist(),
         names=[f"holds only {digit}s" for digit in args.digits],
-        title=f"{args.nodes} nodes, {graph.number_of_edges()} links ({_topology.label(args)})",
+        title=f"{args.nodes} nodes, {graph.number_of_edges()} links ({topology_flags.label(args)})",
     )
 
-    colors = dict(zip(METHODS, _plots.COLORS, strict=False))
+    colors = dict(zip(METHODS, plots.COLORS, strict=False))
     curves = [
-        _plots.Curve(f"{method.upper()}, step {result.step_size}", result.residual, colors[method])
+        plots.Curve(f"{method.upper()}, step {result.step_size}", result.residual, colors[method])
         for method, result in results.items()
     ]
     title = f"MNIST {args.digits[0]} against {args.digits[1]} on {args.nodes} nodes that each see one digit"
-    _plots.residuals(args.out / "convergence.png", curves, title)
+    plots.residuals(args.out / "convergence.png", curves, title)
 
     curves = [
-        _plots.Curve(
+        plots.Curve(
             f"{method.upper()}, step {result.step_size}",
             result.residual,
-            _plots.COLORS[2 * position % len(_plots.COLORS)],
+            plots.COLORS[2 * position % len(plots.COLORS)],
             dashed=method == "dsgd",
         )
         for method, runs in constant.items()
@@ -199,21 +192,21 @@ def draw(
     path = args.out / "constant_steps.png"
     if curves:
         title = f"{' and '.join(map(str.upper, constant))} at constant step sizes"
-        _plots.residuals(path, curves, title, legend_columns=len(constant))
+        plots.residuals(path, curves, title, legend_columns=len(constant))
     else:
         path.unlink(missing_ok=True)  # an earlier run's figure would pass for this one's
 
 
 def experiment(args: argparse.Namespace, job: Job) -> None:
-    topology = make_topology(args) if _topology.name(args) is None else None
+    topology = make_topology(args) if topology_flags.name(args) is None else None
     args.nodes = topology.num_nodes if topology else args.nodes or NODES
     if args.nodes < job.processes:
         raise InputError(f"{job.processes} processes cannot share {args.nodes} nodes; start fewer")
     problem = make_problem(args, job)
     # A named graph comes after the data, which refuses a size that would take long to build.
     topology = topology or make_topology(args)
-    curvature = _logistic.curvature(problem.optimum, problem.data.features, problem.l2)
-    factor = _stability.safe_factor(topology, PRESETS[args.preset].step_sizes["gt-saga"].scale, curvature)
+    curvature = logistic.curvature(problem.optimum, problem.data.features, problem.l2)
+    factor = stability.safe_factor(topology, PRESETS[args.preset].step_sizes["gt-saga"].scale, curvature)
     preset = PRESETS[args.preset].scaled(factor)
     reports = job.rank == 0
     if reports:
@@ -225,7 +218,7 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
 
     def run(method: str, step_size: StepSize, epochs: int, name: str) -> Result:
         label, logs = f"{method.upper()}, step {step_size}", args.out / "tensorboard" / name
-        with _report.monitor(label, epochs, logs) if reports else nullcontext() as on_epoch:
+        with progress.monitor(label, epochs, logs) if reports else nullcontext() as on_epoch:
             comm = job.communicator(topology)
             result = train(
                 problem, comm, method, step_size, epochs, seed=args.seed, device=job.device, on_epoch=on_epoch
@@ -253,7 +246,7 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
         content = {method: [asdict(result) for result in runs] for method, runs in constant.items()}
         write_json(args.out / "constant_steps.json", content)
         draw(args, problem, topology, results, constant)
-        print(f"\n{_report.table(results)}\n\nFigures, results.json and TensorBoard logs are in {args.out}")
+        print(f"\n{progress.table(results)}\n\nFigures, results.json and TensorBoard logs are in {args.out}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

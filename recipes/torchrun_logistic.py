@@ -12,12 +12,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import _digits
-import _logistic
-import _topology
 import torch
 import torch.distributed as dist
-from _cli import InputError, Parser, integer, positive
+from _common import logistic, mnist, topology_flags
+from _common.cli import InputError, Parser, integer, positive
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -38,8 +36,8 @@ def train(args: argparse.Namespace, topology: torchgt.Topology, device: torch.de
 
     # Each rank keeps its own share. The rest serves only to find the optimum that we compare against.
     batch_size = max(1, 100 // (comm.num_nodes + comm.num_nodes % 2))
-    data = _digits.deal(*_digits.load(), (3, 8), nodes=comm.num_nodes, samples=BATCHES * batch_size)
-    optimum = _logistic.solve(data.features, data.targets, L2).to(device)
+    data = mnist.deal(*mnist.load(), (3, 8), nodes=comm.num_nodes, samples=BATCHES * batch_size)
+    optimum = logistic.solve(data.features, data.targets, L2).to(device)
     images, labels = data.features[comm.node].to(device), data.targets[comm.node].to(device)
 
     # GT-SAGA remembers a gradient for each batch, so the batches are fixed and numbered. Their order is not.
@@ -82,13 +80,13 @@ def main() -> None:
     parser.add_argument("--method", choices=OPTIMIZERS, default="gt-saga", help="default: %(default)s")
     parser.add_argument("--epochs", type=integer(1), default=200, help="default: %(default)s")
     parser.add_argument("--lr", type=positive, default=1.5, help="default: %(default)s")
-    _topology.add_flags(parser.add_argument, "ring")
+    topology_flags.add_flags(parser.add_argument, "ring")
     args = parser.parse_args()
     if (ranks := int(os.environ.get("WORLD_SIZE", "1"))) < 2:
         parser.error(f"it takes two ranks to see both digits: torchrun --nproc-per-node 4 {sys.argv[0]}")
     try:
-        topology = _topology.make(args, ranks)
-        _topology.check(topology, ranks, [OPTIMIZERS[args.method]])
+        topology = topology_flags.make(args, ranks)
+        topology_flags.check(topology, ranks, [OPTIMIZERS[args.method]])
     except InputError as error:
         parser.error(str(error))
 

@@ -1,0 +1,1 @@
+"""What the benchmarks share: contenders, timing, processes and rate-limited links."""

@@ -1,0 +1,11 @@
+"""What the benchmarks borrow from the recipes, whose folder is not on a benchmark's import path."""
+
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parents[2] / "recipes"))
+
+from _common import fashion
+from _common.cli import InputError, positive
+
+__all__ = ["InputError", "fashion", "positive"]

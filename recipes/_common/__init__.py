@@ -1,0 +1,1 @@
+"""What the recipes share: data, training loops, command lines and figures."""

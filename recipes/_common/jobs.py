@@ -1,0 +1,58 @@
+"""Running a stacked experiment in one process, or with its nodes shared among torchrun's processes."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+
+import torchgt
+from _common.cli import InputError
+
+
+@dataclass(frozen=True)
+class Job:
+    device: torch.device
+    rank: int = 0
+    local_rank: int = 0
+    processes: int = 1
+
+    def communicator(self, topology: torchgt.Topology) -> torchgt.Communicator:
+        if self.processes == 1:
+            return torchgt.MatrixCommunicator(topology)
+        return torchgt.DistributedCommunicator(topology, stacked=True)
+
+    def barrier(self) -> None:
+        if self.processes > 1:
+            dist.barrier()
+
+
+@contextmanager
+def launch(device_name: str) -> Iterator[Job]:
+    """Choose this process's device and, under torchrun, join the others."""
+    # The tensors are small, and on a busy machine threads that wait for each other cost tenfold.
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(1)
+    processes = int(os.environ.get("WORLD_SIZE", "1"))
+    local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+    device = _usable_device(f"cuda:{local_rank}" if device_name == "cuda" else device_name)
+    if processes == 1:
+        yield Job(device)
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    yield Job(device, dist.get_rank(), local_rank, processes)
+    dist.destroy_process_group()
+
+
+def _usable_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except Exception as error:  # each backend has its own way to say that it is missing
+        reason = str(error).strip().split("\n")[0].split(". ")[0]
+        raise InputError(f"cannot compute in float64 on --device {name} ({reason}); try cpu") from error
+    return device

@@ -1,0 +1,197 @@
+"""The benchmarks still run, compare like with like, count rightly and clean up. Nothing is timed."""
+
+import importlib
+import json
+import math
+import multiprocessing.dummy
+import multiprocessing.forkserver
+import os
+import signal
+import struct
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import cost_model
+import pytest
+import torch
+from _harness import contenders, limited_links, measuring
+
+from tests.support import ROOT
+from tests.support.harness import PRELOADED
+
+BENCHMARKS = ROOT / "benchmarks"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fork_server():
+    """A process has one fork server, so start it as the other tests' ranks need it."""
+    multiprocessing.forkserver.set_forkserver_preload(PRELOADED)
+    multiprocessing.forkserver.ensure_running()
+
+
+def run(name, out, *flags):
+    """Run a benchmark, and return its data and its report. In this process, as imports take seconds."""
+    argv = [f"{name}.py", "--quick", "--out", *map(str, (out, *flags))]
+    with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ):
+        importlib.import_module(name).main()
+    assert (out / f"{name}.png").stat().st_size
+    return json.loads((out / f"{name}.json").read_text())["data"], (out / f"{name}.md").read_text()
+
+
+@pytest.fixture
+def threads_for_processes(monkeypatch):
+    for name in ("simulation", "scale"):
+        stand_in = SimpleNamespace(get_context=lambda method: multiprocessing.dummy)
+        monkeypatch.setattr(importlib.import_module(name), "multiprocessing", stand_in)
+
+
+def namespaces(pid):
+    return list(Path("/var/run/netns").glob(f"torchgt-{pid}-*"))
+
+
+@pytest.fixture
+def privileged():
+    if note := limited_links.why_unavailable():
+        pytest.skip(note)
+
+
+def test_every_contender_runs_and_the_link_carries_what_is_counted(tmp_path, privileged):
+    runs, _ = run("link", tmp_path, "--contenders", "all", "--links", "loopback", 1000, "--stall", 0)
+    results = runs[1]["results"]
+    model = sum(param.nbytes for param in contenders.mlp(runs[1]["widths"]).parameters())
+    for name, vectors in [("dsgd", 1), ("gtsgd", 2), ("gtsgd-blocking", 2)]:
+        assert results[name]["counted"] == vectors * model
+    # The link also carries headers, and whatever TCP sends again.
+    for name, vectors in [("ddp", 1), ("ddp-fp16", 0.5), ("local-sgd", 0.25), ("dsgd", 1), ("gtsgd", 2)]:
+        assert vectors * model <= results[name]["carried"] < 1.5 * vectors * model
+    for name in ("8-bits", "3-bits", "4-bits-2-steps"):
+        assert results[name]["counted"] <= results[name]["carried"] < 2 * results[name]["counted"]
+    assert results["alone"]["carried"] < results["ddp-powersgd"]["carried"] < model / 2
+
+    data, _ = run("cost_model", tmp_path, tmp_path / "link.json")
+    assert [name for _, name, *_ in data["check"]] == ["ddp", "dsgd", "gtsgd", "gtsgd-blocking"]
+
+
+def test_without_the_tools_it_measures_loopback_and_says_so(tmp_path, monkeypatch):
+    with mock.patch.dict(os.environ, PATH=str(tmp_path)):
+        note = limited_links.why_unavailable()
+    monkeypatch.setattr(limited_links, "why_unavailable", lambda: note)
+    runs, report = run("link", tmp_path, "--contenders", "gtsgd")
+    assert [(each["mbit"], each["stall_ms"]) for each in runs] == [(None, 0), (None, 1)]
+    assert "Plain loopback only" in report
+    assert run("link", tmp_path, "--contenders", "gtsgd", "--resume")[0] == runs  # no time repeats by chance
+
+
+def test_a_missing_package_is_skipped_with_a_note(monkeypatch):
+    monkeypatch.setitem(sys.modules, "decent_dp", None)
+    names, (note,) = contenders.installed(["ddp", "decent-dp"])
+    assert names == ["ddp"]
+    assert "Decent-DP is skipped" in note
+
+
+def test_an_error_removes_the_namespaces(privileged):
+    with pytest.raises(ZeroDivisionError), limited_links.hosts(2, 100):
+        assert len(namespaces(os.getpid())) == 3
+        raise ZeroDivisionError
+    assert not namespaces(os.getpid())
+
+
+def test_ctrl_c_removes_the_namespaces(tmp_path, privileged):
+    command = [sys.executable, BENCHMARKS / "link.py", "--quick", "--out", tmp_path, "--rounds", "1000"]
+    with subprocess.Popen(command, start_new_session=True) as process:
+        deadline = time.monotonic() + 200
+        while len(namespaces(process.pid)) < 3 and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+        made = len(namespaces(process.pid))
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(200) == 128 + signal.SIGINT
+    assert made == 3
+    assert not namespaces(process.pid)
+
+
+def test_step_has_a_sample_for_each_rank_and_round(tmp_path):
+    samples, _ = run("step", tmp_path)
+    assert len(samples["GTSGD, one neighbour"]) == len(samples["torch SGD"]) == 2 * 3
+
+
+def test_the_simulators_take_the_same_steps_or_are_not_compared(tmp_path, threads_for_processes, monkeypatch):
+    simulation = importlib.import_module("simulation")
+    monkeypatch.setattr(simulation, "_running", {})
+    assert list(run("simulation", tmp_path, "--threads", 1)[0]["1"]) == list(simulation.CONTENDERS)
+    del simulation._running["torchgt.linear"]  # it starts again, and so falls behind
+    with pytest.raises(SystemExit, match="do not take the same steps"):
+        run("simulation", tmp_path, "--threads", 1)
+
+
+def test_scale_and_the_stacked_cnn_report_each_size(tmp_path, threads_for_processes):
+    assert list(run("scale", tmp_path)[0]) == ["10", "100"]
+    data, _ = run("stacked_cnn", tmp_path)
+    assert {nodes: len(ways) for nodes, ways in data.items()} == {"2": 3, "3": 3}
+
+
+def test_two_nodes_each_need_fewer_gradients_than_one(tmp_path):
+    data, _ = run("speedup", tmp_path)
+    for method in ("gt-saga", "gt-svrg"):
+        assert data[f"{method} on 2"][1][0] < data[f"{method} on 1"][1][0] < math.inf
+
+
+def test_memory_is_as_documented_and_a_steady_step_allocates_no_vector(tmp_path):
+    results, _ = run("memory", tmp_path)
+    model = results["torch SGD"]["peak"]  # its momentum
+    for name, vectors in [
+        ("DSGD", 4),
+        ("GTSGD", 6),
+        ("GTAdam", 9),
+        ("GTSAGA, 4 components", 12),
+        ("GTSVRG", 9),
+    ]:
+        passing = torch.get_rng_state().nbytes * (name == "GTSVRG")  # kept across its second pass
+        assert (results[name]["peak"] - passing) / model == pytest.approx(vectors, abs=0.2)
+        assert results[name]["allocated"] - passing < model / 20
+    assert results["GTSGD, 2 local steps"]["peak"] / model == pytest.approx(9, abs=0.2)
+    assert results["GTSGD, 8 bits"]["peak"] / model == pytest.approx(12, abs=2)  # and a chunk's temporaries
+
+
+@pytest.fixture
+def stripes(tmp_path):
+    """Files in Fashion-MNIST's format, of classes that are easy to tell apart."""
+    labels = torch.arange(200, dtype=torch.uint8) % 10
+    images = 255 * (torch.arange(784) % 10 == labels[:, None]).byte()
+    for part in ("train", "t10k"):
+        header = struct.pack(">4I", 0x803, 200, 28, 28)
+        (tmp_path / f"{part}-images-idx3-ubyte").write_bytes(header + images.numpy().tobytes())
+        header = struct.pack(">2I", 0x801, 200)
+        (tmp_path / f"{part}-labels-idx1-ubyte").write_bytes(header + labels.numpy().tobytes())
+    return tmp_path
+
+
+def test_accuracy_learns_classes_that_no_rank_holds_together(tmp_path, stripes):
+    data, _ = run("accuracy", tmp_path, "--data", stripes, "--links", "loopback", "--target", 70)
+    assert all(each["runs"][0]["reached"] for each in data["2 ranks, loopback"].values())
+
+
+def test_three_bits_learn_with_a_tenth_of_the_bytes(tmp_path, stripes):
+    data, _ = run("send_less", tmp_path, "--data", stripes, "--contenders", "gtsgd", "3-bits")
+    (plain, _), (sent, accuracy) = (curves[0][-1] for curves in data.values())
+    assert 10 < plain / sent < 32 / 3
+    assert accuracy > 70
+
+
+def test_the_cost_model_hides_only_what_fits_behind_the_computation():
+    link, size = (
+        cost_model.Link(8, latency=0.5),
+        1e6 * limited_links.PAYLOAD_SHARE,
+    )  # a second for each vector
+    sent = cost_model.traffic(nodes=4, ddp_hidden=0.5)
+    seconds = {name: cost_model.step_seconds(each, link, size, compute=2) for name, each in sent.items()}
+    assert seconds == pytest.approx({"ddp": 1 + 3 + 1.5, "dsgd": 2, "gtsgd": 2.5, "gtsgd-blocking": 4.5})
+
+
+def test_interleaving_moves_the_first_place_round():
+    order = []
+    measuring.interleave({name: lambda name=name: order.append(name) for name in "abc"}, 3)
+    assert "".join(order) == "abc" + "bca" + "cab"

@@ -1,0 +1,101 @@
+"""Lightning, Accelerate and Hugging Face's Trainer train as a plain loop does, on two real processes."""
+
+import importlib.util
+import os
+
+import pytest
+
+from tests.support.harness import run_ranks
+
+MISSING = [name for name in ("lightning", "accelerate", "transformers") if not importlib.util.find_spec(name)]
+pytestmark = pytest.mark.skipif(bool(MISSING), reason=f"needs {MISSING}")
+
+
+def job(rank, root):
+    os.environ["HF_HUB_OFFLINE"] = "1"
+    from tests.support import framework_jobs  # slow, so only the ranks do it
+
+    return framework_jobs.run(rank, root)
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    ranks = run_ranks(job, 2, tmp_path_factory.mktemp("frameworks"), timeout=400)
+    return lambda framework, name: [rank[framework][name] for rank in ranks]
+
+
+def assert_equal_pairs_that_differ_by_node(pairs):
+    for actual, expected in pairs:
+        assert actual == expected
+    assert pairs[0] != pairs[1]
+
+
+@pytest.mark.parametrize("case", ["GTSGD", "GTAdam", "GTSAGA", "GTSVRG", "accumulation in bf16"])
+def test_lightning_gives_the_bits_of_a_plain_loop(results, case):
+    assert_equal_pairs_that_differ_by_node(
+        [each[case] for each in results("lightning", "same as a plain loop")]
+    )
+
+
+@pytest.mark.parametrize("framework", ["accelerate", "transformers"])
+def test_so_do_the_documented_set_ups(results, framework):
+    assert results("accelerate", "processes") == [2, 2]
+    assert_equal_pairs_that_differ_by_node(results(framework, "same as a plain loop"))
+
+
+@pytest.mark.parametrize("framework", ["lightning", "accelerate", "transformers"])
+def test_every_node_resumes_bit_for_bit(results, framework):
+    assert results("transformers", "steps after resuming") == [3, 3]
+    assert_equal_pairs_that_differ_by_node(results(framework, "resume"))
+
+
+@pytest.mark.parametrize("name", ["validation", "validation of a checkpoint"])
+def test_lightning_validates_each_nodes_own_model(results, name):
+    assert_equal_pairs_that_differ_by_node(results("lightning", name))
+
+
+def test_the_monitor_and_the_mean_model_work_under_lightning(results):
+    (step, error), other = results("lightning", "monitor")
+    assert (step, other) == (4, (None, error))
+    (first, mean), (second, same) = results("lightning", "mean model")
+    assert mean == same
+    assert mean["3.bias"][1][0] == pytest.approx((first["3.bias"][1][0] + second["3.bias"][1][0]) / 2)
+
+
+def test_an_overflow_on_one_lightning_node_lowers_only_its_scale(results):
+    assert results("lightning", "overflow") == [(4, True), (2, True)]
+
+
+def files(*names):
+    return [f"{name}.ckpt/node-{node}.pt" for name in names for node in (0, 1)]
+
+
+def test_lightning_keeps_every_nodes_file_of_the_checkpoints_that_it_keeps(results):
+    assert results("lightning", "files") == [files("epoch=2-step=12", "last")] * 2
+    assert results("lightning", "best two") == [(None, files("epoch=0-step=4", "epoch=2-step=12"))] * 2
+
+
+def test_nodes_that_pick_different_checkpoints_raise_and_break_none(results):
+    for name, kept in [("ranked", ["epoch=0-step=4", "epoch=1-step=8", "epoch=2-step=12"]), ("named", [])]:
+        for error, found in results("lightning", f"{name} apart"):
+            assert "sync_dist=True" in error
+            assert found == files(*kept)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("torch's optimizer", "SGD would train each process alone"),
+        ("clipping", "pass max_grad_norm to GTSGD"),
+        ("accumulating for GTSVRG", "would lose what accumulate_grad_batches had gathered"),
+        ("spawning", "does not take 'start_method'"),
+        ("no checkpoint", "FileNotFoundError"),
+    ],
+)
+def test_what_lightning_cannot_do_is_refused_with_the_reason(results, name, cause):
+    for error in results("lightning", name):
+        assert cause in error
+
+
+def test_accelerates_own_checkpoint_is_refused_by_the_node_that_it_leaves_out(results):
+    assert "belongs to node 0, but this is node 1" in results("accelerate", "load_state")[1]

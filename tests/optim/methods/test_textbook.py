@@ -1,0 +1,245 @@
+"""Each method of the table follows its textbook's recursion, and ends where theory says that it does."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.optim import lr_scheduler
+
+import torchgt
+from tests.support.family import (
+    CYCLE,
+    DENSE,
+    DIGRAPH,
+    DIGRAPHS,
+    GRAPH,
+    NAMED,
+    ROWS,
+    Row,
+    Run,
+    expected,
+    quadratics,
+    undirected,
+)
+from tests.support.modes import MODES, launch
+from tests.support.oracles import textbook
+from tests.support.problems import assert_near, residual, starts_apart
+
+pytestmark = starts_apart
+
+
+def rows(table, condition=lambda row: True):
+    return pytest.mark.parametrize("name", [name for name, row in table.items() if condition(row)])
+
+
+each_exact_method = rows(NAMED, lambda row: row.exact)
+
+
+def test_the_table_has_every_optimizer_and_its_digraphs_are_unbalanced():
+    exported = {getattr(torchgt.optim, name) for name in torchgt.optim.__all__}
+    tested_elsewhere = {torchgt.DSGD, torchgt.GTAdam, torchgt.QDGD}
+    assert {row.method for row in ROWS.values()} == exported - tested_elsewhere
+    for network in (DIGRAPH, DENSE, DIGRAPHS):
+        assert np.ptp(network.A[0].sum(axis=0)) > 0.3
+        assert np.ptp(network.B[0].sum(axis=1)) > 0.3
+
+
+def trajectories(comm, name):
+    """100 steps; and one later, how a run goes on with and without a stop. Its `lr` then leaps."""
+    run, resumed, file = Run(ROWS[name], comm), Run(ROWS[name], comm), io.BytesIO()
+    points = run.points(101)[:100]
+    torch.save(run.optimizer.state_dict(), file)
+    file.seek(0)
+    resumed.optimizer.load_state_dict(torch.load(file, weights_only=True))
+    resumed.x.copy_(run.x)
+    resumed.number = run.number
+    for each in (run, resumed):
+        each.optimizer.param_groups[0]["lr"] *= 3
+    return points, run.points(5), resumed.points(5)
+
+
+# Workers are slow, so they run each optimizer and each way of exchanging, but not every pair of the two.
+IN_WORKERS = [*NAMED, "Push-DIGing", "FROST-momentum-2_rounds", "GTSAG-base_2", "ADDOPT-digraphs"]
+
+
+@pytest.mark.parametrize("size", [5, 12])
+@pytest.mark.parametrize("way", MODES)
+def test_every_method_follows_its_textbook_and_resumes_bit_for_bit(way, size):
+    topologies = {name: ROWS[name].network.topology for name in (ROWS if way == "matrix" else IN_WORKERS)}
+    jobs = {name: (each, trajectories, name) for name, each in topologies.items() if each.num_nodes == size}
+    for name, parts in launch(way, jobs).items():
+        points, straight, resumed = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+        np.testing.assert_allclose(points, expected(ROWS[name], 100), rtol=0, atol=1e-10, err_msg=name)
+        assert np.array_equal(straight, resumed), name
+
+
+@rows(NAMED)
+def test_one_node_is_the_centralized_method(name):
+    row = replace(NAMED[name], network=undirected(1, []))
+    centralized = expected(replace(row, recursion=textbook.dsgd, options={}), 30)
+    assert_near(Run(row).points(30), centralized)
+
+
+@rows(ROWS, lambda row: row.exact)
+def test_an_exact_method_reaches_the_optimum_through_a_cut_of_the_step(name):
+    run = Run(ROWS[name])
+    run.scheduler = lr_scheduler.MultiStepLR(run.optimizer, [10], 0.6)
+    run.converge()
+
+
+# On a digraph, GTSGD is AB and GTSVRG is its rule.
+@rows({name: NAMED[name] for name in NAMED if name not in ("SGP", "GTSGD-digraph", "GTSVRG-digraph")})
+def test_an_exact_method_does_not_drift_in_float32(name):
+    run = Run(NAMED[name], dtype=torch.float32)
+    assert residual(run.points(15_000)[1000:], run.problem.optimum()).max() < 1e-9
+
+
+@rows(ROWS, lambda row: not row.exact)
+def test_a_biased_method_levels_off_and_lower_with_a_smaller_step(name):
+    run, floors = Run(ROWS[name]), []
+    for lr in (0.1, 0.05):
+        run.optimizer.param_groups[0]["lr"] = lr
+        _, earlier, later = (residual(run.points(CYCLE), run.problem.optimum()).mean() for _ in range(3))
+        assert later == pytest.approx(earlier, rel=0.01)
+        floors.append(later)
+    assert floors[0] > 2 * floors[1] > 1e-5
+
+
+def warm_up_and_restarts(k):
+    """From 0, by way of steps so small that dividing by them is a danger; then three cosines down to such."""
+    if k < 24:
+        return max(k - 3, k * 1e-9) / 20
+    return np.cos((k - 24) % 8 / 7 * 1.57) ** 2 if k < 48 else 1
+
+
+@each_exact_method
+def test_a_warm_up_from_zero_and_warm_restarts_throw_no_method_off(name):
+    run = Run(NAMED[name])
+    run.scheduler = lr_scheduler.LambdaLR(run.optimizer, warm_up_and_restarts)
+    assert run.converge() < 100 * residual(run.problem.start, run.problem.optimum())
+
+
+@each_exact_method
+def test_a_skipped_gradient_leaves_a_method_exact(name):
+    run = Run(NAMED[name].with_options(momentum=0.3))
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        for run.broken_node in (1, None, None, 2, 2, 0, None, None, 3, 1, None):
+            run.step()
+    run.converge()
+
+
+@each_exact_method
+def test_freezing_and_unfreezing_leave_a_method_exact(name):
+    run = Run(NAMED[name])
+    run.points(9)
+    run.params[1].requires_grad_(False)
+    frozen = run.params[1].clone()
+    run.converge(free=2)
+    run.step()  # into the middle of an epoch
+    assert torch.equal(run.params[1], frozen)
+    run.params[1].requires_grad_(True)
+    run.converge()
+
+
+@pytest.mark.parametrize("name", ["EXTRA", "ExactDiffusion", "DEXTRA"])
+def test_each_group_may_have_its_own_step(name):
+    def in_groups(params, lr, **options):
+        return NAMED[name].method(
+            [{"params": params[:1]}, {"params": params[1:], "lr": 3 * lr}], lr, **options
+        )
+
+    Run(replace(NAMED[name], method=in_groups)).converge()
+
+
+def test_given_matrices_are_used_where_their_sums_suit():
+    generator = np.random.default_rng(0)
+    weights = (DIGRAPH.A[0] > 0) * generator.uniform(1, 2, size=(5, 5))
+    A, B = weights / weights.sum(axis=1, keepdims=True), weights / weights.sum(axis=0)
+    by_rows = replace(DIGRAPH, topology=torchgt.Topology.from_matrix(A), A=[A])
+    by_columns = replace(DIGRAPH, topology=torchgt.Topology.from_matrix(B), B=[B])
+    # A balanced DiGraph beside a matrix: all columns sum to 1 already, and push-sum must keep to them.
+    ring = textbook.sender_weights(5, [(i, (i + 1) % 5) for i in range(5)])
+    schedule = torchgt.Topology.from_schedule([torchgt.Topology.from_matrix(ring).graph(), B])
+    mixed = replace(DIGRAPH, topology=schedule, B=[ring, B])
+    for name, networks in {
+        "AB": (by_rows, by_columns),
+        "FROST": (by_rows,),
+        "ADDOPT": (by_columns, mixed),
+    }.items():
+        for network in networks:
+            row = replace(NAMED[name], network=network)
+            assert_near(Run(row).points(20), expected(row, 20))
+
+
+def test_chebyshev_rounds_mix_a_long_ring_faster_than_plain_ones():
+    def contraction(**options):
+        x = torch.eye(32, dtype=torch.float64, requires_grad=True)
+        comm = torchgt.MatrixCommunicator(torchgt.topology.ring(32))
+        torchgt.DSGD([x], lr=0.0, gossip_rounds=10, comm=comm, **options).step()
+        assert comm.bytes_sent == 10 * 2 * x.nbytes
+        values = np.linalg.eigvalsh(x.detach().numpy())
+        assert values[0] > -1e-12
+        return values[-2]
+
+    assert contraction() == pytest.approx(0.879, abs=1e-3)
+    assert contraction(chebyshev=True) == pytest.approx(0.430, abs=1e-3)
+
+
+def averages(comm):
+    values = torch.tensor(quadratics(comm.num_nodes).H)[list(comm.nodes) if comm.stacked else comm.node]
+    estimates = [torchgt.push_sum(values, comm, rounds=rounds) for rounds in (0, 4, 200)]
+    return torch.stack(estimates).reshape(3, len(comm.nodes), -1).numpy()
+
+
+@pytest.mark.parametrize(("way", "network"), [("processes", DIGRAPH), ("matrix", DIGRAPHS)])
+def test_push_sum_finds_the_mean_on_an_unbalanced_digraph(way, network):
+    none, few, many = np.concatenate(launch(way, {"": (network.topology, averages)})[""], axis=1)
+    values = quadratics(len(none)).H.reshape(len(none), -1)
+    B = np.linalg.multi_dot([network.B[k % len(network.B)] for k in (3, 2, 1, 0)])
+    assert_near(none, values)
+    assert_near(few, B @ values / B.sum(axis=1, keepdims=True))
+    assert_near(many, np.broadcast_to(values.mean(axis=0), values.shape))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.complex128, torch.int64])
+def test_push_sum_takes_any_tensor(dtype):
+    values = torch.tensor([[0, 1, 2, 3, 14], [5, 5, 0, 0, 0]], dtype=dtype).T
+    mean = torchgt.push_sum(values, torchgt.MatrixCommunicator(DIGRAPH.topology), rounds=60)
+    like = values if dtype != torch.int64 else values.double()
+    torch.testing.assert_close(mean, like.new_tensor([4, 2]).expand(5, 2))
+
+
+C = torchgt.compose
+COUNTS = quadratics(5).counts
+ESTIMATORS = {
+    textbook.full: None,
+    textbook.saga: C.SAGA(COUNTS),
+    textbook.sag: C.SAG(COUNTS),
+    textbook.svrg: C.SVRG(),
+    textbook.sarah: C.SARAH(),
+    textbook.avrg: C.AVRG(COUNTS),
+}
+RULES = {
+    "Gossip": (C.Gossip(), textbook.dsgd, GRAPH),
+    "Tracking": (C.Tracking(), textbook.ab, GRAPH),
+    "Extra": (C.Extra(), textbook.extra, GRAPH),
+    "Diffusion": (C.Diffusion(), textbook.exact_diffusion, GRAPH),
+    "PushPull": (C.PushPull(), textbook.ab, DIGRAPH),
+    "Frost": (C.Frost(), textbook.frost, DIGRAPH),
+    "PushSum(Gossip)": (C.PushSum(C.Gossip(adapt_then_combine=True)), textbook.sgp, DIGRAPH),
+    "PushSum(Tracking)": (C.PushSum(C.Tracking()), textbook.addopt, DIGRAPH),
+    "PushSum(Extra)": (C.PushSum(C.Extra()), textbook.dextra, DENSE),
+}
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("name", RULES)
+def test_any_estimator_goes_with_any_rule(name, estimator):
+    rule, recursion, network = RULES[name]
+    row = Row(C.Optimizer, estimator, recursion, network, {"rule": rule, "estimator": ESTIMATORS[estimator]})
+    run = Run(row)
+    assert_near(run.points(100), expected(row, 100), 1e-10)
+    if row.exact:
+        run.converge()

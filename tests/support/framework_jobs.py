@@ -1,0 +1,256 @@
+"""What each of two processes does with the real Lightning, Accelerate and Transformers."""
+
+import os
+import re
+import warnings
+
+import accelerate
+import lightning
+import torch
+import torch.distributed as dist
+import transformers
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import MixedPrecision
+from torch import nn
+from torch.utils.data import DataLoader
+
+import torchgt
+from tests.support import ROOT
+from tests.support.checkpointed import outcome, plain
+from torchgt.lightning import GossipStrategy
+
+BATCHES = 4
+OPTIONS = {"GTSGD": {"momentum": 0.5}, "GTAdam": {}, "GTSAGA": {"num_components": BATCHES}, "GTSVRG": {}}
+
+
+def network(seed, dropout=0.0):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Dropout(dropout), nn.Linear(4, 1))
+
+
+def local_data():
+    rank = dist.get_rank()
+    return torch.randn(2 * BATCHES, 4, generator=torch.Generator().manual_seed(rank)) + rank
+
+
+def loss_of(model, rows):
+    return (model(rows[:, :3]).float() - rows[:, 3:]).square().mean()
+
+
+def optimizer_of(model, method, **options):
+    return getattr(torchgt, method)(model.parameters(), lr=0.05, **OPTIONS[method], **options)
+
+
+def plain_loop(method="GTSGD", accumulate=1, bf16=False, decay=1.0):
+    """Two epochs with no framework, from node 0's start."""
+    model = network(0)
+    optimizer = optimizer_of(model, method, comm=torchgt.DistributedCommunicator())
+
+    def backward(rows):
+        for part in rows.chunk(accumulate):
+            with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+                loss = loss_of(model, part)
+            (loss / accumulate).backward()
+
+    for _ in range(2):
+        if method == "GTSVRG":
+            optimizer.snapshot(lambda: backward(local_data()))
+        for index, rows in enumerate(local_data().split(2 * accumulate)):
+            if method == "GTSAGA":
+                optimizer.set_index(index)
+            optimizer.zero_grad()
+            optimizer.step(lambda rows=rows: backward(rows))
+        optimizer.param_groups[0]["lr"] *= decay
+    return plain(model.state_dict())
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, method="GTSGD", dropout=0.0, sync=True, overflow=False):
+        super().__init__()
+        self.save_hyperparameters()
+        self.net = network(dist.get_rank(), dropout)
+        torch.manual_seed(dist.get_rank())
+
+    def configure_optimizers(self):
+        if self.hparams.method == "SGD":
+            return torch.optim.SGD(self.parameters())
+        optimizer = optimizer_of(self, self.hparams.method)
+        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)]
+
+    def on_train_start(self):
+        self.monitor = torchgt.Monitor(self.optimizers(), self, every=2)
+
+    def add_scalar(self, tag, value, step):
+        self.logged_step = step
+
+    def on_train_epoch_start(self):
+        if self.hparams.method == "GTSVRG":
+            self.optimizers().snapshot(lambda: loss_of(self.net, local_data()).backward())
+
+    def training_step(self, rows, index):
+        if self.hparams.method == "GTSAGA":
+            self.optimizers().set_index(index)
+        # Unless it is synchronised, node 0 thinks the first epoch the worst, and node 1 the second.
+        score = [[3.0, 2.0, 1.0], [2.0, 4.0, 1.0]][self.global_rank][self.current_epoch]
+        self.log("score", score, on_step=False, on_epoch=True, sync_dist=self.hparams.sync)
+        overflows = self.hparams.overflow and (self.global_rank, self.global_step) == (1, 2)
+        return loss_of(self.net, rows) * (float("inf") if overflows else 1)
+
+    def validation_step(self, rows, index):
+        pass
+
+    def bits(self):
+        return plain(self.net.state_dict())
+
+
+def fit(module, ckpt_path=None, shuffle=False, **options):
+    quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
+    options = {"max_epochs": 2, "enable_checkpointing": "callbacks" in options, **quiet, **options}
+    strategy = GossipStrategy("ring")
+    trainer = lightning.Trainer(
+        accelerator="cpu", devices=2, strategy=strategy, use_distributed_sampler=False, **options
+    )
+    trainer.fit(module, DataLoader(local_data(), 2, shuffle), ckpt_path=ckpt_path)
+    return module
+
+
+def files(folder):
+    dist.barrier()
+    return sorted(f"{path.parts[-3]}/{path.name}" for path in folder.rglob("node-*"))
+
+
+def with_lightning(root):
+    pairs = {method: (fit(Module(method)).bits(), plain_loop(method, decay=0.5)) for method in OPTIONS}
+    module = fit(Module(), accumulate_grad_batches=2, precision="bf16-mixed")
+    pairs["accumulation in bf16"] = module.bits(), plain_loop(accumulate=2, bf16=True, decay=0.5)
+    yield "same as a plain loop", pairs
+    before = module.bits()
+    module.trainer.validate(module, DataLoader(local_data(), 2), verbose=False)
+    yield "validation", (before, module.bits())
+    yield "monitor", (getattr(module, "logged_step", None), module.monitor.latest["consensus_error"])
+    yield "mean model", (before, torchgt.mean_model(module).bits())
+
+    scaler = torch.amp.GradScaler("cpu", 4.0)
+    module = fit(Module(overflow=True), plugins=[MixedPrecision("16-mixed", "cpu", scaler)])
+    yield "overflow", (scaler.get_scale(), all(param.isfinite().all() for param in module.parameters()))
+
+    def resumable(folder, epochs, ckpt_path=None):
+        callback = ModelCheckpoint(root / folder, save_last=True)
+        return fit(Module(dropout=0.3), ckpt_path, True, max_epochs=epochs, callbacks=[callback]).bits()
+
+    undisturbed = resumable("whole", 3)
+    resumable("cut", 2)
+    yield "resume", (undisturbed, resumable("cut", 3, "last"))
+    yield "files", files(root / "whole")
+    module = fit(Module(), max_epochs=1)
+    module.trainer.validate(module, DataLoader(local_data(), 2), root / "whole" / "last.ckpt", False)
+    yield "validation of a checkpoint", (undisturbed, module.bits())
+
+    def best_two(folder, sync, **options):
+        callback = ModelCheckpoint(root / folder, monitor="score", save_top_k=2, **options)
+        return outcome(fit, Module(sync=sync), max_epochs=3, callbacks=[callback]), files(root / folder)
+
+    yield "best two", best_two("synced", True)
+    yield "ranked apart", best_two("unsynced", False)
+    yield "named apart", best_two("named", False, filename="{score}")
+    yield "torch's optimizer", outcome(fit, Module("SGD"))
+    yield "clipping", outcome(fit, Module(), precision="bf16-mixed", gradient_clip_val=1)
+    yield "accumulating for GTSVRG", outcome(fit, Module("GTSVRG"), accumulate_grad_batches=2)
+    yield "spawning", outcome(GossipStrategy, start_method="spawn")
+    yield "no checkpoint", outcome(fit, Module(), root / "nothing.ckpt")
+
+
+def example(containing):
+    page = (ROOT / "docs" / "frameworks.md").read_text()
+    (code,) = [code for code in re.findall(r"^```py\n(.*?)^```", page, re.M | re.S) if containing in code]
+    return code
+
+
+def with_accelerate(root):
+    def build():
+        accelerator = accelerate.Accelerator(cpu=True, mixed_precision="bf16", gradient_accumulation_steps=2)
+        names = {"accelerator": accelerator, "model": network(dist.get_rank()), "torchgt": torchgt}
+        exec(example("accelerator.prepare(").replace("lr=0.03, momentum=0.9", "lr=0.05, momentum=0.5"), names)
+        return accelerator, {"model": names["model"], "optimizer": names["optimizer"]}
+
+    def epoch(accelerator, model, optimizer):
+        for rows in local_data().split(2):
+            with accelerator.accumulate(model):
+                accelerator.backward(loss_of(model, rows))
+                optimizer.step()
+                optimizer.zero_grad()
+        return plain(model.state_dict())
+
+    accelerator, state = build()
+    yield "processes", accelerator.num_processes
+    epoch(accelerator, **state)
+    torchgt.save_checkpoint(root / "joint", state)
+    accelerator.save_state(root / "rank 0's")
+    trained = epoch(accelerator, **state)
+    yield "same as a plain loop", (trained, plain_loop(accumulate=2, bf16=True))
+    accelerator, state = build()
+    torchgt.load_checkpoint(root / "joint", state)
+    yield "resume", (trained, epoch(accelerator, **state))
+    yield "load_state", outcome(accelerator.load_state, root / "rank 0's")
+    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def with_transformers(root):
+    exec(example("class GossipTrainer"), names := {})
+    tokens = torch.randint(16, (16, 5), generator=torch.Generator().manual_seed(0))
+
+    def build(seed, dropout):
+        torch.manual_seed(seed)
+        drops = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], dropout)
+        sizes = {"vocab_size": 16, "n_positions": 5, "n_embd": 8, "n_layer": 1, "n_head": 2}
+        model = transformers.GPT2LMHeadModel(
+            transformers.GPT2Config(**sizes, **drops, bos_token_id=0, eos_token_id=0)
+        )
+        return model, torchgt.GTAdam(model.parameters(), lr=0.01)
+
+    def train(folder, dropout, resume=None, trainer_class=names["GossipTrainer"]):
+        arguments = transformers.TrainingArguments(
+            root / folder,
+            use_cpu=True,
+            per_device_train_batch_size=2,
+            max_steps=6,
+            save_steps=3,
+            max_grad_norm=0,
+            average_tokens_across_devices=False,
+            disable_tqdm=True,
+            report_to=[],
+        )
+        model, optimizer = build(dist.get_rank(), dropout)
+        batches = []
+        model.register_forward_pre_hook(lambda _, __, inputs: batches.append(inputs), with_kwargs=True)
+        samples = [{"input_ids": row, "labels": row} for row in tokens]
+        trainer = trainer_class(model, arguments, train_dataset=samples, optimizers=(optimizer, None))
+        trainer.train(resume and str(resume))
+        dist.barrier()
+        return plain(model.state_dict()), batches
+
+    trained, batches = train("plain", 0.0)
+    model, optimizer = build(0, 0.0)
+    for step, batch in enumerate(batches):
+        optimizer.param_groups[0]["lr"] = 0.01 * ((6 - step) / 6)
+        optimizer.zero_grad()
+        model(**batch).loss.backward()
+        optimizer.step()
+    yield "same as a plain loop", (trained, plain(model.state_dict()))
+    whole, _ = train("whole", 0.2)
+    resumed, batches = train("resumed", 0.2, root / "whole" / "checkpoint-3")
+    yield "resume", (whole, resumed)
+    yield "steps after resuming", len(batches)
+
+
+def run(rank, root):
+    os.environ.update(
+        RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2", GROUP_RANK="0"
+    )
+    os.environ.update(
+        MASTER_ADDR="127.0.0.1", MASTER_PORT="0", TORCHELASTIC_RUN_ID="test", OMP_NUM_THREADS="1"
+    )
+    warnings.simplefilter("ignore")
+    warnings.filterwarnings("error", ".*(wrapped in DistributedDataParallel|start from different parameters)")
+    jobs = {"lightning": with_lightning, "accelerate": with_accelerate, "transformers": with_transformers}
+    return {name: dict(job(root / name)) for name, job in jobs.items()}

@@ -1,0 +1,1 @@
+"""The methods as plain NumPy recursions, which share no code with the package."""
