@@ -1,4 +1,4 @@
-"""The time of `step()` alone on ResNet-18's parameters, against `torch.optim.SGD(foreach=True)`.
+"""The time of `step()` alone on ResNet-18's parameters, against torch's SGD and AdamW (`foreach=True`).
 
 Two ranks of one thread each run every row side by side. A neighbour's message has arrived before the clock
 starts, as it has when a backward pass hides it, so this is the part of a step that overlap cannot hide.
@@ -12,15 +12,18 @@ import torch
 import torch.distributed as dist
 from _harness import measuring, processes
 from _harness.measuring import Summary
-from _harness.optimizers import BASELINE, OPTIMIZERS, SMALL, parameters, resnet18_shapes
+from _harness.optimizers import OPTIMIZERS, SMALL, parameters, resnet18_shapes
 
 import torchgt
+
+BASELINES = {"DSGD": "torch SGD", "GTSGD": "torch SGD", "GTAdam": "torch AdamW"}
 
 
 def run_rank(shapes: Sequence[tuple[int, ...]], rounds: int) -> dict[str, list[float]]:
     only_me, everyone = dist.new_subgroups(1)[0], dist.group.WORLD
-    rows: dict[str, tuple[str, dist.ProcessGroup | None]] = {BASELINE: (BASELINE, only_me)}
-    for name in ("DSGD", "GTSGD"):
+    rows: dict[str, tuple[str, dist.ProcessGroup | None]] = {}
+    for name, baseline in BASELINES.items():
+        rows[baseline] = baseline, only_me
         rows |= {f"{name}, one node": (name, only_me), f"{name}, one neighbour": (name, everyone)}
     trials = {}
     for label, (name, group) in rows.items():
@@ -43,18 +46,18 @@ def main() -> None:
     by_rank = processes.launch(run_rank, 2, None, shapes, rounds)
     samples = {label: [each for rank in by_rank for each in rank[label]] for label in by_rank[0]}
     times = {label: Summary.of(each, 1e3) for label, each in samples.items()}
-    rows = [
-        [label, f"{times[label]:.1f}", f"{measuring.ratio(each, samples[BASELINE]).median:.2f}"]
-        for label, each in samples.items()
-    ]
+    rows = []
+    for label, each in samples.items():
+        baseline = BASELINES.get(label.partition(",")[0], label)
+        rows.append([label, f"{times[label]:.1f}", f"{measuring.ratio(each, samples[baseline]):.2f}"])
     heading = (
         f"{sum(map(math.prod, shapes)):,} float32 parameters in {len(shapes)} tensors, with momentum, on one "
         f"thread. Median (quartiles) of {rounds} rounds on 2 ranks."
     )
-    figure, (axes,) = measuring.figure(size=(6.4, 2.4))
-    measuring.bars(axes, times, times.keys() - {BASELINE}, ".1f")
+    figure, (axes,) = measuring.figure(size=(6.4, 3.6))
+    measuring.bars(axes, times, times.keys() - BASELINES.values(), ".1f")
     axes.set_xlabel("ms in step()")
-    text = f"{heading}\n\n{measuring.table(['', 'ms', f'/ {BASELINE}'], rows)}"
+    text = f"{heading}\n\n{measuring.table(['', 'ms', '/ torch'], rows)}"
     measuring.report(args.out, "step", text, samples, figure)
 
 

@@ -1,13 +1,13 @@
 """Decentralized training for PyTorch by gradient tracking."""
 
-from . import compose, compression, data, linear, topology
+from . import compose, compression, data, linear, optim, topology
 from ._checkpoint import load_checkpoint, save_checkpoint
-from ._consensus import DynamicConsensus, push_sum
-from ._mean_model import mean_model
-from ._models import average_state_dict, broadcast, consensus_error
-from ._monitor import Monitor
-from ._plot import plot_topology
-from ._stacked import StackedModule
+from ._models._collectives import average_state_dict, broadcast, consensus_error
+from ._models._mean_model import mean_model
+from ._models._stacked import StackedModule
+from ._monitoring._monitor import Monitor
+from ._monitoring._plot import plot_topology
+from ._old_names import register as _register_old_names
 from .comm import (
     CommunicationError,
     Communicator,
@@ -16,56 +16,24 @@ from .comm import (
     MatrixCommunicator,
     simulate,
 )
+from .comm._consensus import DynamicConsensus, push_sum
 from .data import even_batches
 from .linear import ADFS, DSBA
-from .optim import (
-    AB,
-    ADDOPT,
-    DEXTRA,
-    DSA,
-    DSGD,
-    EXTRA,
-    FROST,
-    GTSAG,
-    GTSAGA,
-    GTSARAH,
-    GTSGD,
-    GTSVRG,
-    QDGD,
-    SGP,
-    DiffusionAVRG,
-    ExactDiffusion,
-    GTAdam,
-)
+from .optim import *  # noqa: F403
 from .topology import Topology
+
+_register_old_names()
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "AB",
-    "ADDOPT",
     "ADFS",
-    "DEXTRA",
-    "DSA",
     "DSBA",
-    "DSGD",
-    "EXTRA",
-    "FROST",
-    "GTSAG",
-    "GTSAGA",
-    "GTSARAH",
-    "GTSGD",
-    "GTSVRG",
-    "QDGD",
-    "SGP",
     "CommunicationError",
     "Communicator",
-    "DiffusionAVRG",
     "DistributedCommunicator",
     "DynamicConsensus",
-    "ExactDiffusion",
     "Faults",
-    "GTAdam",
     "MatrixCommunicator",
     "Monitor",
     "StackedModule",
@@ -86,3 +54,4 @@ __all__ = [
     "simulate",
     "topology",
 ]
+__all__ += optim.__all__

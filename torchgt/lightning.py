@@ -20,10 +20,10 @@ except ImportError as error:
 
 from ._checkpoint import load_checkpoint, save_checkpoint
 from ._checkpoint._files import Files
-from ._models import broadcast
-from ._together import gather
+from ._models._collectives import broadcast
 from .comm import DistributedCommunicator, _default
-from .optim._optimizer import DecentralizedOptimizer
+from .comm._communicator import network_of
+from .optim._optimizer import DecentralizedOptimizer, method_of
 
 __all__ = ["GossipStrategy"]
 
@@ -65,7 +65,7 @@ class GossipStrategy(DDPStrategy):
         super().setup_distributed()
         if not hasattr(self, "comm"):
             self.comm = DistributedCommunicator(self._topology, timeout=self._comm_timeout)
-        _default._defaults[dist.group.WORLD] = self.comm
+        _default.defaults[dist.group.WORLD] = self.comm
 
     def setup(self, trainer: Trainer) -> None:
         if trainer.state.fn != TrainerFn.FITTING:
@@ -75,7 +75,7 @@ class GossipStrategy(DDPStrategy):
         for number, optimizer in enumerate(self.optimizers):
             if isinstance(optimizer, DecentralizedOptimizer):
                 _check_options(trainer, optimizer)
-                self._lightning_optimizers[number] = _Wrapper._to_lightning_optimizer(optimizer, self)
+                self._lightning_optimizers[number] = _Wrapper._to_lightning_optimizer(optimizer, self)  # noqa: SLF001
         if trainer.ckpt_path is None and trainer.global_step == 0:
             assert self.model is not None
             broadcast(self.model, self.comm)
@@ -127,8 +127,8 @@ class GossipStrategy(DDPStrategy):
 
     def _agree_on(self, path: Any, call: str) -> None:
         """Each node ranks checkpoints by its own metrics. Removing different ones would break them all."""
-        self.comm._roll_call(call, {})
-        if len(names := sorted(set(gather(self.comm, Path(path).name, call).values()))) > 1:
+        network_of(self.comm).roll_call(call, {})
+        if len(names := sorted(set(network_of(self.comm).gather(Path(path).name, call).values()))) > 1:
             raise ValueError(
                 f"the nodes mean different checkpoints in {call}() ({names[0]}, {names[1]}); log the metrics "
                 "that name or rank checkpoints with sync_dist=True"
@@ -156,7 +156,7 @@ def _check_options(trainer: Trainer, optimizer: DecentralizedOptimizer) -> None:
             f"in mixed precision Lightning cannot clip for {name}, which unscales gradients itself; pass "
             f"max_grad_norm to {name} instead of gradient_clip_val to the Trainer"
         )
-    if trainer.accumulate_grad_batches > 1 and optimizer._method.estimator.calls_closure:
+    if trainer.accumulate_grad_batches > 1 and method_of(optimizer).estimator.calls_closure:
         raise ValueError(
             f"{name} evaluates each step's batch itself, and would lose what accumulate_grad_batches had "
             "gathered before; use larger batches, or manual optimization with a closure over several"

@@ -21,7 +21,7 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "GTSGD, 2 local steps": partial(torchgt.GTSGD, lr=1e-3, momentum=MOMENTUM, local_steps=2),
     "GTSAGA, 4 components": partial(torchgt.GTSAGA, lr=1e-3, momentum=MOMENTUM, num_components=4),
     "GTSVRG": partial(torchgt.GTSVRG, lr=1e-3, momentum=MOMENTUM),
-    "torch Adam": lambda params, comm: torch.optim.Adam(params, 1e-3, foreach=True),
+    "torch AdamW": lambda params, comm: torch.optim.AdamW(params, 1e-3, foreach=True),
     "GTAdam": partial(torchgt.GTAdam, lr=1e-3),
 }
 SMALL = [(64, 64), (64,), (10, 64), (10,)]

@@ -1,36 +1,81 @@
 """The shape of the package: its layers, and its public names."""
 
 import ast
+import collections
 import importlib.util
 import runpy
 
+import networkx as nx
 import torch
 
 import torchgt
 from tests.support import ROOT
 
-HELPERS = ["_arguments", "_memory", "_random_state", "_registry"]
-LAYERS = {**dict.fromkeys(HELPERS, 0), "topology": 1, "compression": 1, "comm": 2, "optim": 3}
+PACKAGE = ROOT / "torchgt"
+# A module may import from its own line and from those above it. All else comes after the last.
+LAYERS = [
+    "_utils",
+    "topology",
+    "compression",
+    "comm._errors",
+    "comm._transports",
+    "comm._protocol",
+    "comm._channels",
+    "comm",
+    "optim._interface",
+    "optim._estimators",
+    "optim._rules",
+    "optim",
+]
 
 
-def imported_parts(path):
-    package = ".".join(path.relative_to(ROOT).parent.parts)
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            names = (f"{module}.{alias.name}".split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == "torchgt")
-
-
-def test_imports_run_one_way():
-    edges = {
-        (path.relative_to(ROOT / "torchgt").parts[0].removesuffix(".py"), part)
-        for path in (ROOT / "torchgt").rglob("*.py")
-        for part in imported_parts(path)
+def import_graph(package):
+    """An edge for each import statement, wherever it stands: in a function, or under TYPE_CHECKING."""
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
     }
-    assert ("optim", "comm") in edges
-    backward = [(a, b) for a, b in edges if a != b and a in LAYERS and LAYERS.get(b, 4) >= LAYERS[a]]
-    assert backward == []
+    graph = nx.DiGraph()
+    graph.add_nodes_from(name.removesuffix(".__init__") for name in paths)
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            targets = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), name.rpartition(".")[0]
+                )
+                targets = [f"{base}.{a.name}" if f"{base}.{a.name}" in graph else base for a in node.names]
+            graph.add_edges_from((name.removesuffix(".__init__"), each) for each in targets if each in graph)
+    return graph
+
+
+def test_there_is_no_circle_of_imports():
+    graph = import_graph(PACKAGE)
+    assert graph.has_edge("torchgt.optim._engine._engine", "torchgt.comm._protocol._session")
+    assert list(nx.simple_cycles(graph)) == []
+
+
+def test_a_circle_that_only_a_type_checker_would_see_is_found(tmp_path):
+    (package := tmp_path / "ring").mkdir()
+    (package / "a.py").write_text("from . import b")
+    (package / "b.py").write_text("if TYPE_CHECKING:\n    from .a import A")
+    assert [set(cycle) for cycle in nx.simple_cycles(import_graph(package))] == [{"ring.a", "ring.b"}]
+
+
+def test_imports_run_down_the_layers():
+    def layer(module):
+        within = (rank for rank, name in enumerate(LAYERS) if f"{module}.".startswith(f"torchgt.{name}."))
+        return next(within, len(LAYERS))
+
+    edges = import_graph(PACKAGE).edges
+    assert [(a, b) for a, b in edges if layer(b) > layer(a)] == []
+    assert [(a, b) for a, b in edges if ".compression" in a and ".topology" in b] == []
+    assert [(a, b) for a, b in edges if ".optim" in a and "._transports" in b] == []
+
+
+def test_no_folder_holds_more_than_a_dozen_modules():
+    sizes = collections.Counter(path.parent for path in PACKAGE.rglob("*.py") if path.stem != "__init__")
+    assert max(sizes.values()) <= 12, sizes
 
 
 def test_the_package_shows_no_name_that_it_does_not_export():

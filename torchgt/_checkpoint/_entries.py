@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from .. import _registry
-from .._random_state import get_random_state, set_random_state
-from ..optim._optimizer import DecentralizedOptimizer
+from .._utils._random_state import get_random_state, set_random_state
+from ..optim._optimizer import DecentralizedOptimizer, announce_move, prepare_load
 
 _GENERATORS = torch.Generator, np.random.Generator, random.Random
 
@@ -155,7 +154,7 @@ class Restore:
 
     def _prepare_one(self, name: str, target: Any, saved: Any) -> None:
         if isinstance(target, DecentralizedOptimizer):
-            self._commits.append(target._prepare_load(saved))
+            self._commits.append(prepare_load(target, saved))
         elif isinstance(target, nn.Module):
             _check_shapes(name, saved, target.state_dict())
             self._weights.append((target, saved))
@@ -181,10 +180,10 @@ class Restore:
     def commit(self) -> None:
         for target, saved in self._weights:
             if isinstance(target, Tensor):
-                _registry.announce_move([target.copy_(saved)])
+                announce_move([target.copy_(saved)])
             else:
                 target.load_state_dict(saved)
-                _registry.announce_move(target.parameters())
+                announce_move(target.parameters())
         for commit in self._commits:
             commit()
 

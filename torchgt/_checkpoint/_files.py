@@ -17,7 +17,7 @@ from typing import Any
 
 import torch
 
-from .._arguments import name_nodes
+from .._utils._arguments import name_nodes
 
 FORMAT_VERSION = 1
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._arguments import as_integer
-from .._together import together
-from ..comm import Communicator, DistributedCommunicator
+from .._utils._arguments import as_integer
+from ..comm import Communicator
+from ..comm._communicator import network_of
 from ..comm._default import resolve
-from ..optim._optimizer import DecentralizedOptimizer
+from ..optim._optimizer import DecentralizedOptimizer, steps_of
 from ._entries import Restore, encode, flatten, kind_of, random_state, refuse_state_dicts
 from ._files import Files
 
@@ -51,11 +51,11 @@ def save_checkpoint(
     call, state = "save_checkpoint", flatten(state)
     keep = None if keep is None else as_integer("keep", keep, 1)
     comm = _communicator(state, comm)
-    files = Files(directory, comm.nodes)
-    steps = {name: each._engine.steps if each._engine else 0 for name, each in _optimizers(state).items()}
+    network, files = network_of(comm), Files(directory, comm.nodes)
+    steps = {name: steps_of(each) for name, each in _optimizers(state).items()}
     _meet(comm, state, call, {"step": steps, "number of checkpoints to keep": keep})
 
-    surveys = together(comm, call, lambda: {**files.survey(), "id": uuid.uuid4().hex})
+    surveys = network.together(call, lambda: {**files.survey(), "id": uuid.uuid4().hex})
     if any(survey["single"] for survey in surveys.values()):
         raise ValueError(f"{files.directory} is one checkpoint's own folder; save to the folder above it")
     # Past even the unfinished saves, so that a stale file is never taken for a part of this one.
@@ -66,7 +66,7 @@ def save_checkpoint(
             "id": surveys[min(surveys)]["id"],
             "nodes": [comm.nodes.start, comm.nodes.stop],
             "num_nodes": comm.num_nodes,
-            "mixes": {name: each._mixes for name, each in _communicators(state, comm).items()},
+            "mixes": {name: network_of(each).mixes for name, each in _communicators(state, comm).items()},
             "entries": {name: encode(value) for name, value in state.items()},
             "random": random_state(),
         }
@@ -84,10 +84,10 @@ def save_checkpoint(
         except OSError as error:
             warnings.warn(f"saved, but could not remove an old checkpoint: {error}", stacklevel=4)
 
-    together(comm, call, write)
-    completed = together(comm, call, lambda: files.complete(number))
-    if len(completed) == comm._control.size:  # with a node gone, only older checkpoints have them all
-        together(comm, call, prune)
+    network.together(call, write)
+    completed = network.together(call, lambda: files.complete(number))
+    if len(completed) == network.control.size:  # with a node gone, only older checkpoints have them all
+        network.together(call, prune)
 
 
 def load_checkpoint(
@@ -110,11 +110,11 @@ def load_checkpoint(
     call, state = "load_checkpoint", flatten(state)
     refuse_state_dicts(state)
     comm = _communicator(state, comm)
-    files = Files(directory, comm.nodes)
+    network, files = network_of(comm), Files(directory, comm.nodes)
     _meet(comm, state, call, {})
     values = {name: value for name, value in state.items() if kind_of(value) in ("value", "tensor")}
 
-    surveys = together(comm, call, files.survey)
+    surveys = network.together(call, files.survey)
     number = None
     if not any(survey["single"] for survey in surveys.values()):
         if not (complete := _union(surveys, "complete")):
@@ -128,20 +128,20 @@ def load_checkpoint(
         restore.prepare(contents)
         return contents["id"]
 
-    ids = together(comm, call, prepare)
+    ids = network.together(call, prepare)
     if others := [rank for rank in ids if ids[rank] != ids[min(ids)]]:
         raise ValueError(
-            f"the files in {files.folder(number)} are from different saves: {comm._name_ranks(others)} and "
-            f"{comm._name_ranks([min(ids)])} differ. Give each run a folder of its own, on every host"
+            f"the files in {files.folder(number)} are from different saves: {network.name_ranks(others)} and "
+            f"{network.name_ranks([min(ids)])} differ. Give each run a folder of its own, on every host"
         )
     try:
-        together(comm, call, restore.attempt)
+        network.together(call, restore.attempt)
     except BaseException:
         restore.undo()
         raise
-    together(comm, call, restore.commit)
+    network.together(call, restore.commit)
     for name, each in _communicators(state, comm).items():
-        each._mixes = contents["mixes"].get(name, each._mixes)
+        network_of(each).mixes = contents["mixes"].get(name, network_of(each).mixes)
     entries = contents["entries"].items()
     return values | {name: entry["state"] for name, entry in entries if entry["kind"] in ("value", "tensor")}
 
@@ -160,22 +160,22 @@ def _communicator(state: Mapping[str, Any], comm: Communicator | None) -> Commun
         return resolve(comm)
     for name, optimizer in optimizers.items():
         # Other groups have nodes of the same numbers, and would overwrite these files or resume apart.
-        if isinstance(optimizer.comm, DistributedCommunicator) and (
-            len(optimizer.comm._ranks) < dist.get_world_size()
-        ):
+        if (ranks := network_of(optimizer.comm).ranks) and len(ranks) < dist.get_world_size():
             raise ValueError(
                 f"{name!r} gossips within a part of the processes, so say which of them checkpoint together: "
                 "comm=torchgt.DistributedCommunicator() for all (as with DDP inside each host), or "
                 "comm=optimizer.comm, with a folder for each group"
             )
-    return max((optimizer.comm for optimizer in optimizers.values()), key=lambda each: each._control.size)
+    return max(
+        (optimizer.comm for optimizer in optimizers.values()), key=lambda each: network_of(each).control.size
+    )
 
 
 def _meet(comm: Communicator, state: Mapping[str, Any], call: str, description: dict[str, Any]) -> None:
     for each in _communicators(state, comm).values():
-        if getattr(each, "_ranks", None) != getattr(comm, "_ranks", None):
+        if network_of(each).ranks != network_of(comm).ranks:
             each.wait()  # a transfer in flight is unsafe beside another NCCL group's
-    comm._roll_call(call, description, during=f"{call}(), which every node must call")
+    network_of(comm).roll_call(call, description, during=f"{call}(), which every node must call")
 
 
 def _union(surveys: Mapping[int, Any], key: str) -> list[int]:

@@ -8,14 +8,14 @@ from typing import Any
 import torch.distributed as dist
 
 from ..topology import complete
-from ._communicator import Communicator
+from ._communicator import Communicator, network_of
 from ._distributed import DistributedCommunicator
-from ._transport import Transport
+from ._transports._base import Transport
 
 worker = threading.local()
 """Inside `simulate`, `worker.comm` is this thread's communicator."""
 
-_defaults: "weakref.WeakKeyDictionary[Any, Communicator]" = weakref.WeakKeyDictionary()
+defaults: "weakref.WeakKeyDictionary[Any, Communicator]" = weakref.WeakKeyDictionary()
 
 
 def resolve(comm: Communicator | None) -> Communicator:
@@ -31,9 +31,9 @@ def resolve(comm: Communicator | None) -> Communicator:
     if dist.is_available() and dist.is_initialized():
         # One for the group, so that each call's checks cover the steps of every optimizer.
         group = dist.group.WORLD
-        if group not in _defaults or _defaults[group]._unusable:
-            _defaults[group] = DistributedCommunicator()
-        return _defaults[group]
+        if group not in defaults or network_of(defaults[group]).unusable:
+            defaults[group] = DistributedCommunicator()
+        return defaults[group]
     for variable in ("WORLD_SIZE", "OMPI_COMM_WORLD_SIZE"):
         if (size := os.environ.get(variable, "")).isdigit() and int(size) > 1:
             raise ValueError(

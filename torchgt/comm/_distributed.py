@@ -3,18 +3,16 @@
 from datetime import timedelta
 from typing import Any
 
-import torch
 import torch.distributed as dist
 
-from .._arguments import check_choice
+from .._utils._arguments import check_choice
 from ..topology import as_topology, exponential, one_peer_exponential
 from ._communicator import Communicator
-from ._conditions import require_symmetric
-from ._gloo import GlooTransport
-from ._group import GroupTransport
-from ._mesh import MeshTransport
-from ._nccl import NcclTransport
-from ._transport import Transport
+from ._protocol._delivery import require_symmetric
+from ._transports._gloo import GlooTransport
+from ._transports._group import GroupTransport
+from ._transports._mesh import MeshTransport
+from ._transports._nccl import NcclTransport
 
 
 class DistributedCommunicator(Communicator):
@@ -65,17 +63,16 @@ class DistributedCommunicator(Communicator):
                 "for that size"
                 + (", or pass stacked=True for several nodes a process" * (topology.num_nodes > size))
             )
-        self._transports = _transports(group, timeout)
-        control = self._transports.get("cpu") or next(iter(self._transports.values()))
-        super().__init__(topology, control, bool(stacked))
-        self._ranks = dist.get_process_group_ranks(group)
+        transports = _transports(group, timeout)
+        super().__init__(topology, transports.get("cpu") or next(iter(transports.values())), bool(stacked))
+        self._network.transports, self._network.ranks = transports, dist.get_process_group_ranks(group)
         if on_failure == "continue":
             self._link_edges(group, timeout)
 
     def _link_edges(self, group: "dist.ProcessGroup", timeout: timedelta) -> None:
         """From here on nothing goes through the shared group, where one timeout would close every link."""
-        user = "on_failure='continue'"
-        if not all(isinstance(transport, GlooTransport) for transport in self._transports.values()):
+        network, user = self._network, "on_failure='continue'"
+        if not all(transport.checked for transport in network.transports.values()):
             raise ValueError(
                 f"{user} needs gloo, as NCCL cannot go on after a failed transfer; call "
                 "init_process_group('gloo'), which also carries CUDA tensors"
@@ -87,16 +84,12 @@ class DistributedCommunicator(Communicator):
                 f"{user} needs a fixed topology, as on a schedule a node's neighbours would drop it at "
                 "different steps, a timeout apart; leave `topology` out, or use one such as 'torus'"
             )
-        require_symmetric(self.topology, user)
-        self._roll_call(f"DistributedCommunicator({user})", {}, during="its construction")
-        mesh = MeshTransport(group, timeout, self.topology, f"torchgt-{self._control.new_tag()}")
-        self._roll_call("linking the edges", {}, during="its construction")
+        require_symmetric(network.weights, user)
+        network.roll_call(f"DistributedCommunicator({user})", {}, during="its construction")
+        mesh = MeshTransport(group, timeout, network.weights, f"torchgt-{network.control.new_tag()}")
+        network.roll_call("linking the edges", {}, during="its construction")
         mesh.start()
-        self._transports, self._control, self._faults = {}, mesh, mesh
-
-    def _transport(self, device: torch.device) -> Transport:
-        # With no backend for this device, gloo stages through the CPU, and NCCL through the GPU.
-        return self._transports.get(device.type, self._control)
+        network.transports, network.control, network.conditions = {}, mesh, mesh
 
 
 def _resolve(group: Any) -> "dist.ProcessGroup":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._arguments import as_integer, as_number
+from .._utils._arguments import as_integer, as_number
 
 
 class Compressor:
@@ -72,3 +72,9 @@ class Compressor:
                 f"compress was given; got {getattr(values, 'shape', type(values).__name__)}"
             )
         total.add_(values.to(total.dtype))
+
+
+def add_decompressed(
+    compressor: Compressor, total: Tensor, parts: Sequence[Tensor], generator: torch.Generator
+) -> None:
+    compressor._add_to(total, parts, generator)  # noqa: SLF001

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._arguments import as_integer
+from .._utils._arguments import as_integer
 from ._base import Compressor
 from ._bits import pack, unpack
 

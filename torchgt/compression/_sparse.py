@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._arguments import as_number
+from .._utils._arguments import as_number
 from ._base import Compressor
 from ._bits import pack, unpack
 

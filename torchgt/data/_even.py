@@ -1,19 +1,18 @@
 """Giving every node the same number of batches."""
 
 import enum
-import struct
 from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, Generic, TypeVar, cast
 
 from torch.utils.data import DataLoader
 
-from .._arguments import name_nodes
+from .._utils._arguments import name_nodes
 from ..comm import Communicator
+from ..comm._communicator import network_of
 from ..comm._default import resolve
 
 Batch = TypeVar("Batch")
 
-_NUMBER = struct.Struct("<q")
 _END: Any = object()
 
 
@@ -146,16 +145,14 @@ def _poll(comm: Communicator, answer: Callable[[], int]) -> dict[int, int]:
 
 
 def _gather(comm: Communicator, own: int) -> dict[int, int]:
-    comm._roll_call("even_batches", {})
-    with comm._talking("even_batches()"):
-        numbers = comm._control.all_gather(_NUMBER.pack(own))
-    return {rank: _NUMBER.unpack(number)[0] for rank, number in numbers.items()}
+    network_of(comm).roll_call("even_batches", {})
+    return network_of(comm).gather(int(own), "even_batches")
 
 
 def _refuse(comm: Communicator, reports: dict[int, int]) -> None:
     for status in _FAULTS:
         if ranks := sorted(rank for rank, report in reports.items() if report == status):
-            raise _error(status, comm._name_ranks(ranks))
+            raise _error(status, network_of(comm).name_ranks(ranks))
 
 
 def _error(status: _Status, where: str) -> Exception:

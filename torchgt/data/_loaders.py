@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import as_integer, name_nodes
+from .._utils._arguments import as_integer, name_nodes
 from ._passes import Passes
 from ._samples import Collate, Reader, size_of
 

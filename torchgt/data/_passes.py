@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import as_integer
+from .._utils._arguments import as_integer
 from ._random import ORDER, private_random
 
 

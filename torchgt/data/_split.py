@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 from torch.utils.data import Subset, TensorDataset
 
-from .._arguments import as_integer, as_number, check_choice
+from .._utils._arguments import as_integer, as_number, check_choice
 from ._random import SPLIT, private_random
 from ._samples import size_of, unwrap
 

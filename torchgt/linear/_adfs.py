@@ -8,14 +8,15 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from .._arguments import as_integer
+from .._utils._arguments import as_integer
 from ..comm import Communicator
+from ..comm._communicator import network_of
 from ..comm._default import resolve
-from ..optim._one_vector import require_fixed
-from ..optim._state import FORMAT_VERSION, KEY
+from ..optim._state_dict import FORMAT_VERSION, KEY
+from ..topology._directed import require_fixed
 from ..topology._limits import check_dense
 from ..topology._spectrum import is_symmetric
-from ._models import LinearModel, check_model
+from ._models import LinearModel, check_model, check_nodes, problem_of, rows_of
 
 
 class ADFS:
@@ -57,12 +58,13 @@ class ADFS:
         check_model(model)
         self.comm, self._model, self._seed = resolve(comm), model, as_integer("seed", seed, 0)
         _check(model, self.comm)
-        features = _array(model._features)
+        problem = problem_of(model)
+        features = _array(problem.features)
         squares = np.einsum("nmf,nmf->nm", features, features)
-        self._features, self._targets = features, _array(model._targets)
+        self._features, self._targets = features, _array(problem.targets)
         self._squares, self._counts = squares, np.array(model.counts)
-        self._plan(model._curvature * squares / self._counts[:, None], model.l2)
-        self._nodes = _Vertices(model._rows().shape, 1, self._decay)
+        self._plan(problem.curvature * squares / self._counts[:, None], model.l2)
+        self._nodes = _Vertices(rows_of(model).shape, 1, self._decay)
         # A sample's x and v stay multiples of its features, so it keeps only the factors.
         self._samples = _Vertices(self._targets.shape, 2, self._decay)
         self._steps = self._events = 0
@@ -70,7 +72,7 @@ class ADFS:
     def _plan(self, smoothness: np.ndarray, l2: float) -> None:
         """The constants of each edge: first the samples', then the links."""
         owners, samples = smoothness.nonzero()  # padding, like any row of zeros, has no gradient
-        links = self.comm.topology._links
+        links = network_of(self.comm).weights.links
         first, second = sparse.triu(links, format="csr").nonzero()
         values, vectors = np.linalg.eigh(np.diag(links.sum(axis=1)) - links.toarray())
         inverse = vectors[:, 1:] / values[1:] @ vectors[:, 1:].T
@@ -92,8 +94,8 @@ class ADFS:
     @torch.no_grad()
     def step(self) -> None:
         """Run events until as many have fallen on samples as there are nodes. Those on links are extra."""
-        self.comm._check_usable()
-        rows = self._model._rows()
+        network_of(self.comm).check_usable()
+        rows = rows_of(self._model)
         if not self._model.coefficients.requires_grad:
             raise ValueError("the model's coefficients are frozen, so there is nothing to fit")
         if not self._events and rows.any():
@@ -125,7 +127,9 @@ class ADFS:
         x = self._samples.x(at, now)
         v = 2 * self._samples.center[at] - x
         scores = self._nodes.x(node, now) @ features / self._l2 + square * (v / eta - x / smoothness)
-        slopes = self._model._prox(scores, self._targets[at], (1 / eta - 1 / smoothness) * square / count)
+        slopes = problem_of(self._model).prox(
+            scores, self._targets[at], (1 / eta - 1 / smoothness) * square / count
+        )
         change = slopes / count - v
         _transfer(self._nodes, node, change[:, None] * features, self._samples, at, change, self._gain[edge])
 
@@ -231,19 +235,19 @@ def _check(model: LinearModel, comm: Communicator) -> None:
             "ADFS runs in one process only, as its events follow one another across the whole network. Use a "
             "MatrixCommunicator with every node's data, or DSBA"
         )
-    model._check_nodes(comm)
+    check_nodes(model, comm)
     if not model.l2 or model.intercept:
         raise ValueError(
             f"ADFS needs l2 > 0 on every coefficient, but {'an intercept' if model.l2 else 'this model'} has "
             "none. Build the model with l2 > 0 and intercept=False (a constant feature can stand in), or use "
             "DSBA"
         )
-    if not model._features.any():
+    if not problem_of(model).features.any():
         raise ValueError("every feature is zero, so there is nothing to fit")
-    if comm._faults is not None:
+    if network_of(comm).conditions is not None:
         raise ValueError("ADFS cannot run with faults, as nothing repairs its state. Use 'gt-saga'")
     require_fixed(comm.topology, "ADFS", "'gt-saga'")
-    if not is_symmetric(comm.topology._links):
+    if not is_symmetric(network_of(comm).weights.links):
         raise ValueError("ADFS needs links that go both ways. Use an undirected graph, or 'gt-saga'")
-    comm.topology._require_mixing("ADFS")
+    network_of(comm).weights.require_mixing("ADFS")
     check_dense(comm.num_nodes)

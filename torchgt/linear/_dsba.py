@@ -1,15 +1,13 @@
 """DSBA: EXTRA's rule and SAGA's table, with the sample's gradient taken where the step ends."""
 
-from typing import Any, cast
-
 import torch
 from torch import Tensor
 
 from ..comm import Communicator
-from ..optim._filters import Filter
-from ..optim._one_vector import Extra
-from ..optim._sgd_like import make_method
-from ..optim._step import Step
+from ..compression import Compressor
+from ..optim._interface import Step
+from ..optim._rules import Extra
+from ..optim._transforms import Transform
 from ._estimators import SAGA
 from ._models import LinearModel
 from ._solver import ClosedForm
@@ -25,12 +23,12 @@ class Implicit(SAGA):
 
     def prox(self, x: Tensor, lr: float) -> None:
         """Turn x into the point p = x - lr (the sample's gradient at p + l2 p), and note p's slopes."""
-        x, sample, penalty = x.view(self.shape), self.sample.to(x), lr * self.model._penalty.to(x)
+        x, sample, penalty = x.view(self.shape), self.sample.to(x), lr * self.problem.penalty.to(x)
         shrink = penalty / (1 + penalty)  # 1 / (1 + penalty) would round a small l2 away
         x.addcmul_(x, shrink, value=-1)
         direction = torch.addcmul(sample, sample, shrink, value=-1).mul_(lr)
         problem = sample @ x.mT, self.targets.index_select(0, self.rows).mT, sample @ direction.mT
-        slopes = self.model._prox(*(part.to("cpu", torch.float64).numpy() for part in problem))
+        slopes = self.problem.prox(*(part.to("cpu", torch.float64).numpy() for part in problem))
         self.fresh = torch.from_numpy(slopes).to(self.table).mT
         self.change = self.fresh - self.old
         x.addcmul_(self.fresh, direction, value=-1)
@@ -39,7 +37,7 @@ class Implicit(SAGA):
 class Proximal(Extra):
     def update(self, step: Step, x: Tensor, gradient: Tensor) -> None:
         super().update(step, x, gradient)
-        cast(Implicit, step._engine.estimator).prox(x, step.segments[0].lr)
+        step.estimator.prox(x, step.segments[0].lr)
 
 
 class DSBA(ClosedForm):
@@ -54,8 +52,7 @@ class DSBA(ClosedForm):
     Args:
         model: A `LeastSquares`, `Logistic` or `Softmax`.
         lr: The step size. All nodes must use the same at each step.
-        seed: As for `Solver`.
-        options: As for `EXTRA`, but for `momentum` and the others of `torch.optim.SGD`.
+        seed: As for `Solver`. Other arguments are as for `EXTRA`.
 
     Example:
         >>> import torch, torchgt
@@ -81,7 +78,15 @@ class DSBA(ClosedForm):
         seed: int = 0,
         comm: Communicator | None = None,
         overlap: bool = True,
-        **options: Any,
+        compressor: Compressor | None = None,
+        local_steps: int = 1,
+        gossip_rounds: int = 1,
+        chebyshev: bool = False,
+        nonfinite: str = "skip",
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        differentiable: bool = False,
+        capturable: bool = False,
     ) -> None:
-        method = make_method("DSBA", Implicit(model, seed), Proximal(), Filter(), overlap, **options)
-        super().__init__(model.parameters(), {"lr": lr, "weight_decay": 0}, method, comm)
+        given = {**locals(), "weight_decay": 0, "max_grad_norm": None}
+        super().__init__("DSBA", Implicit(model, seed), Proximal(), Transform, given)

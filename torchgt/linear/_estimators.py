@@ -4,13 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import as_integer
-from ..comm import Communicator
-from ..optim._parts import Estimator
-from ..optim._step import Step
-from ..optim._table import REFRESH_EPOCHS, Components
-from ..optim._workspace import Workspace
-from ._models import LinearModel, check_model
+from .._utils._arguments import as_integer
+from ..optim._estimators._components import Components
+from ..optim._estimators._table import REFRESH_EPOCHS
+from ..optim._interface import Estimator, Step, Workspace
+from ._models import LinearModel, check_model, problem_of, rows_of
 
 _DRAWS_AT_ONCE = 2**16
 
@@ -22,19 +20,14 @@ class Sampled(Estimator):
         check_model(model)
         self.model, self.seed = model, as_integer("seed", seed, 0)
 
-    def _bind(self, comm: Communicator) -> None:
-        self.model._check_nodes(comm)
-        self.components = Components(self.model.counts, comm)
-        self.num_nodes = comm.num_nodes
-
     def setup(self, work: Workspace) -> None:
-        model = self.model
         if not work.size:
             raise ValueError("the model's coefficients are frozen, so there is nothing to fit")
-        self.shape = model._rows().shape
+        self.problem, self.shape = problem_of(self.model), rows_of(self.model).shape
+        self.components, self.num_nodes = Components(self.model.counts, work), work.topology.num_nodes
         # A sample is a row and its slopes are a column, so that their product broadcasts to a gradient.
-        self.features = model._features.flatten(0, 1)[:, None]
-        self.targets = model._targets.flatten(0, 1)[:, :, None]
+        self.features = self.problem.features.flatten(0, 1)[:, None]
+        self.targets = self.problem.targets.flatten(0, 1)[:, :, None]
         self.sample = self.features.new_empty(len(work.nodes), 1, self.shape[2])
         self.first_rows = np.arange(len(work.nodes)) * self.components.most
         self.values = work.values
@@ -62,11 +55,11 @@ class Sampled(Estimator):
         return self._draws[position]
 
     def estimate(self, step: Step, out: Tensor) -> None:
-        x = self.model._rows()
+        x = rows_of(self.model)
         out = out.view(self.shape)
         self._loss_gradient(x, out)
         if self.model.l2:
-            out.addcmul_(x, self.model._penalty)
+            out.addcmul_(x, self.problem.penalty)
 
     def _loss_gradient(self, x: Tensor, out: Tensor) -> None:
         torch.mul(self._slopes(x), self.sample, out=out)
@@ -75,14 +68,14 @@ class Sampled(Estimator):
         """Of this step's samples, whose features are left in `self.sample`."""
         torch.index_select(self.features, 0, self.rows, out=self.sample)
         scores = torch.bmm(x, self.sample.mT)
-        return self.model._mean(scores, dim=1) - self.targets.index_select(0, self.rows)
+        return self.problem.mean(scores, 1) - self.targets.index_select(0, self.rows)
 
     def _all_slopes(self, x: Tensor) -> Tensor:
-        return self.model._mean(self.model._features @ x.mT, dim=2) - self.model._targets
+        return self.problem.mean(self.problem.features @ x.mT, 2) - self.problem.targets
 
     def _gradient_of(self, slopes: Tensor) -> Tensor:
         """Each node's mean over its samples of slopes times features."""
-        return (slopes * self.model._shares).mT @ self.model._features
+        return (slopes * self.problem.shares).mT @ self.problem.features
 
 
 class Full(Sampled):
@@ -100,7 +93,7 @@ class Remembered(Sampled):
         work.values["table"] = self.targets.new_zeros(self.targets.shape[:2])
         self.table = work.values["table"][:, :, None]
         self.mean = work.vector("table_mean").view(self.shape)
-        self.share = self.model._shares[:, :1].contiguous()
+        self.share = self.problem.shares[:, :1].contiguous()
 
     def _loss_gradient(self, x: Tensor, out: Tensor) -> None:
         self.fresh = self._slopes(x)
@@ -111,11 +104,11 @@ class Remembered(Sampled):
         return self.change
 
     def initialize(self, step: Step) -> None:
-        self.table.copy_(self._all_slopes(self.model._rows()).reshape_as(self.table))
+        self.table.copy_(self._all_slopes(rows_of(self.model)).reshape_as(self.table))
         self._refresh()
 
     def _refresh(self) -> None:
-        self.mean.copy_(self._gradient_of(self.table.view_as(self.model._targets)))
+        self.mean.copy_(self._gradient_of(self.table.view_as(self.problem.targets)))
 
 
 class SAGA(Remembered):

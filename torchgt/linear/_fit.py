@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._arguments import as_integer, check_choice
+from .._utils._arguments import as_integer, check_choice
 from ..comm import Communicator
 from ..comm._default import resolve
 from ._adfs import ADFS
 from ._dsba import DSBA
 from ._estimators import SVRG, Full
-from ._models import LinearModel, check_model
+from ._models import LinearModel, check_model, check_nodes
 from ._solver import PARTS, Solver
 
 Model = TypeVar("Model", bound=LinearModel)
@@ -53,7 +53,7 @@ def fit(
             f"{method!r} " + ("needs lr, the step size" if lr is None else "has no step size; leave lr out")
         )
     comm, epochs = resolve(comm), as_integer("epochs", epochs, 0)
-    model._check_nodes(comm)
+    check_nodes(model, comm)
     estimator = PARTS[method][0] if method in PARTS else None
     counts = model.counts if model.stacked else model.counts[0]
     steps = 1 if estimator is Full else round(comm.average(counts).item())  # type: ignore[arg-type]

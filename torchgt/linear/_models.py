@@ -1,17 +1,29 @@
 """Linear models. A sample's loss depends only on its scores, so its gradient is slopes times features."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._arguments import as_integer, as_number
+from .._utils._arguments import as_integer, as_number
 from ..comm import Communicator
 from . import _prox
 from ._samples import Samples
+
+
+class Problem(NamedTuple):
+    """A model's data and loss, as solvers see them. The tensors lead with a node dimension."""
+
+    features: Tensor
+    targets: Tensor
+    shares: Tensor
+    penalty: Tensor
+    curvature: float
+    mean: Callable[[Tensor, int], Tensor]
+    prox: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class LinearModel(nn.Module):
@@ -61,7 +73,7 @@ class LinearModel(nn.Module):
 
     def loss(self) -> Tensor:
         """Each node's objective on its own data. `comm.average` of it is the network's."""
-        x = self._rows()
+        x = rows_of(self)
         losses = self._losses(self._features @ x.mT, self._targets) * self._shares[..., 0]
         objective = losses.sum(dim=1) + (x.square() * self._penalty).sum(dim=(1, 2)) / 2
         return objective if self.stacked else objective[0]
@@ -74,17 +86,9 @@ class LinearModel(nn.Module):
             setattr(self, name, fn(getattr(self, name)))
         return super()._apply(fn, recurse)
 
-    def _check_nodes(self, comm: Communicator) -> None:
-        if self.stacked != comm.stacked or len(self.counts) != len(comm.nodes):
-            wanted = f"[{len(comm.nodes)}, samples, features]" if comm.stacked else "[samples, features]"
-            raise ValueError(
-                f"{comm} needs features of shape {wanted}, but the model holds "
-                + (f"those of {len(self.counts)} stacked nodes" if self.stacked else "one node's")
-            )
-
-    def _rows(self) -> Tensor:
-        """The coefficients as `[nodes, outputs, width]`."""
-        return self.coefficients if self.stacked else self.coefficients[None]
+    def _problem(self) -> Problem:
+        data = self._features, self._targets, self._shares, self._penalty
+        return Problem(*data, self._curvature, self._mean, self._prox)
 
     def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         raise NotImplementedError
@@ -92,6 +96,24 @@ class LinearModel(nn.Module):
     def _mean(self, scores: Tensor, dim: int) -> Tensor:
         """The expected target, with outputs along `dim`. A sample's slopes are this less its target."""
         raise NotImplementedError
+
+
+def problem_of(model: LinearModel) -> Problem:
+    return model._problem()  # noqa: SLF001
+
+
+def rows_of(model: LinearModel) -> Tensor:
+    """The coefficients as `[nodes, outputs, width]`."""
+    return model.coefficients if model.stacked else model.coefficients[None]
+
+
+def check_nodes(model: LinearModel, comm: Communicator) -> None:
+    if model.stacked != comm.stacked or len(model.counts) != len(comm.nodes):
+        wanted = f"[{len(comm.nodes)}, samples, features]" if comm.stacked else "[samples, features]"
+        raise ValueError(
+            f"{comm} needs features of shape {wanted}, but the model holds "
+            + (f"those of {len(model.counts)} stacked nodes" if model.stacked else "one node's")
+        )
 
 
 def check_model(model: Any) -> None:

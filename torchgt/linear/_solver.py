@@ -1,39 +1,55 @@
 """Optimizers that compute a linear model's gradients themselves."""
 
+from collections.abc import Callable
 from typing import Any
 
-from .._arguments import as_integer, check_choice
-from ..optim import AB, ADDOPT, DEXTRA, DSGD, EXTRA, FROST, GTSGD, SGP, ExactDiffusion
-from ..optim._sgd_like import Named, SGDLike
+from .._utils._arguments import as_integer, check_choice
+from ..comm import Communicator
+from ..comm._default import resolve
+from ..compression import Compressor
+from ..optim._interface import Rule
+from ..optim._methods._diffusion import diffusion
+from ..optim._methods._directed import addopt, sgp
+from ..optim._methods._extra import dextra, extra
+from ..optim._optimizer import DecentralizedOptimizer
+from ..optim._rules import Frost, Gossip, PushPull, Tracking
+from ..optim._transforms import Momentum, Transform
 from ._estimators import SAG, SAGA, SVRG, Full, Sampled
-from ._models import LinearModel
+from ._models import LinearModel, check_nodes
 
-# An estimator, and the optimizer whose rule goes with it.
-PARTS: dict[str, tuple[type[Sampled], type[Named]]] = {
-    "dgd": (Full, DSGD),
-    "dsgd": (Sampled, DSGD),
-    "gt-dgd": (Full, GTSGD),
-    "gt-dsgd": (Sampled, GTSGD),
-    "gt-saga": (SAGA, GTSGD),
-    "gt-sag": (SAG, GTSGD),
-    "gt-svrg": (SVRG, GTSGD),
-    "extra": (Full, EXTRA),
-    "dsa": (SAGA, EXTRA),
-    "exact-diffusion": (Full, ExactDiffusion),
-    "d2": (Sampled, ExactDiffusion),
-    "sgp": (Sampled, SGP),
-    "add-opt": (Full, ADDOPT),
-    "s-addopt": (Sampled, ADDOPT),
-    "push-saga": (SAGA, ADDOPT),
-    "ab": (Full, AB),
-    "s-ab": (Sampled, AB),
-    "frost": (Full, FROST),
-    "dextra": (Full, DEXTRA),
+# An estimator, and a rule given `adapt_then_combine`.
+PARTS: dict[str, tuple[type[Sampled], Callable[[bool], Rule]]] = {
+    "dgd": (Full, Gossip),
+    "dsgd": (Sampled, Gossip),
+    "gt-dgd": (Full, Tracking),
+    "gt-dsgd": (Sampled, Tracking),
+    "gt-saga": (SAGA, Tracking),
+    "gt-sag": (SAG, Tracking),
+    "gt-svrg": (SVRG, Tracking),
+    "extra": (Full, extra),
+    "dsa": (SAGA, extra),
+    "exact-diffusion": (Full, diffusion),
+    "d2": (Sampled, diffusion),
+    "sgp": (Sampled, sgp),
+    "add-opt": (Full, addopt),
+    "s-addopt": (Sampled, addopt),
+    "push-saga": (SAGA, addopt),
+    "ab": (Full, PushPull),
+    "s-ab": (Sampled, PushPull),
+    "frost": (Full, Frost),
+    "dextra": (Full, dextra),
 }
 
 
-class ClosedForm(SGDLike):
+class ClosedForm(DecentralizedOptimizer):
     """The calls of an optimizer that needs no backward pass."""
+
+    def __init__(
+        self, name: str, estimator: Sampled, rule: Rule, transform: type[Transform], given: dict[str, Any]
+    ) -> None:
+        check_nodes(estimator.model, comm := resolve(given["comm"]))
+        given = {**given, "params": estimator.model.parameters(), "comm": comm}
+        super().__init__(name, estimator, rule, transform, given)
 
     def step(self, closure: None = None, *, index: Any = None) -> None:  # type: ignore[override]
         """Take one step, on a random sample of each node, or on those that `index` names."""
@@ -58,8 +74,8 @@ class Solver(ClosedForm):
         lr: The step size.
         method: One of `METHODS`, but for "dsba" and "adfs", which have classes of their own.
         seed: Of the samples' draw, which is the same in all three ways to run.
-        inner_steps: For "gt-svrg", the steps from one snapshot to the next.
-        options: `comm`, `momentum` and the other keyword arguments of `GTSGD`.
+        inner_steps: For "gt-svrg", the steps from one snapshot to the next. Other arguments are as for
+            `GTSGD`.
 
     Example:
         >>> import torch, torchgt
@@ -81,18 +97,31 @@ class Solver(ClosedForm):
         seed: int = 0,
         inner_steps: int | None = None,
         momentum: float = 0,
-        **options: Any,
+        comm: Communicator | None = None,
+        adapt_then_combine: bool = False,
+        overlap: bool = True,
+        max_grad_norm: float | None = None,
+        compressor: Compressor | None = None,
+        local_steps: int = 1,
+        gossip_rounds: int = 1,
+        chebyshev: bool = False,
+        nonfinite: str = "skip",
+        maximize: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        differentiable: bool = False,
+        capturable: bool = False,
     ) -> None:
         if method in ("dsba", "adfs"):
             raise ValueError(f"{method!r} has a class of its own: use torchgt.linear.{method.upper()}")
         check_choice("method", method, PARTS)
-        kind, optimizer = PARTS[method]
+        kind, rule = PARTS[method]
         if (kind is SVRG) != (inner_steps is not None):
             raise ValueError(
                 "give inner_steps, the steps between snapshots, for 'gt-svrg' and no other method"
             )
-        extra = () if inner_steps is None else (as_integer("inner_steps", inner_steps, 1),)
-        estimator = kind(model, seed, *extra)
-        rule = optimizer._rule(options.pop("adapt_then_combine", False))
-        sgd = model.parameters(), lr, momentum, 0, 0, False
-        self._compose(f"linear {method}", estimator, rule, sgd, **options)
+        period = () if inner_steps is None else (as_integer("inner_steps", inner_steps, 1),)
+        given = {**locals(), "dampening": 0, "weight_decay": 0, "nesterov": False}
+        super().__init__(
+            f"linear {method}", kind(model, seed, *period), rule(adapt_then_combine), Momentum, given
+        )

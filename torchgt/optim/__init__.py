@@ -1,9 +1,12 @@
 """Optimizers. Each is a gradient estimator times a network rule, run by one shared step."""
 
-from ._adam import GTAdam
-from ._directed import AB, ADDOPT, DEXTRA, FROST, SGP
-from ._family import DSA, EXTRA, GTSAG, GTSARAH, QDGD, DiffusionAVRG, ExactDiffusion
-from ._paper import DSGD, GTSAGA, GTSGD, GTSVRG
+from ._methods._adam import GTAdam
+from ._methods._diffusion import DiffusionAVRG, ExactDiffusion
+from ._methods._directed import AB, ADDOPT, FROST, SGP
+from ._methods._extra import DEXTRA, DSA, EXTRA
+from ._methods._saga import GTSAG, GTSAGA
+from ._methods._sgd import DSGD, GTSGD, QDGD
+from ._methods._svrg import GTSARAH, GTSVRG
 
 __all__ = [
     "AB",

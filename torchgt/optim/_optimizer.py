@@ -1,27 +1,34 @@
 """The `torch.optim` contract, once for all methods."""
 
+import weakref
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
 
-from .. import _registry
-from .._arguments import check_choice
-from ..comm import Communicator
+from .._utils import _registry
+from .._utils._arguments import as_integer, check_choice
+from ..comm._channels._exchange import Exchange
+from ..comm._communicator import Communicator, network_of
 from ..comm._default import resolve
-from ..comm._session import Session
-from . import _combinations
-from ._engine import Engine, Method
-from ._finite import POLICIES
-from ._layout import Layout, check_parameter, trainable
-from ._state import State, decode, encode
-from ._step import Step
-from ._table import SAGA
+from . import _compatibility
+from ._engine._engine import Engine
+from ._engine._finite import POLICIES
+from ._engine._session import TrainingSession
+from ._estimators._components import Components
+from ._interface import Estimator, Rule, Step
+from ._interface._layout import Layout, check_parameter, trainable
+from ._interface._traits import traits_of
+from ._method import Method
+from ._state_dict import State, decode, encode
+from ._transforms import Transform
 
 Closure = Callable[[], Any]
+
+_optimizers: "weakref.WeakSet[DecentralizedOptimizer]" = weakref.WeakSet()
+not_compiled = torch._disable_dynamo  # noqa: SLF001  (the public form would import the compiler at once)
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer):
@@ -35,22 +42,46 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     _step_supports_amp_scaling = True
 
     def __init__(
-        self, params: ParamsT, defaults: dict[str, Any], method: Method, comm: Communicator | None
+        self,
+        name: str,
+        estimator: Estimator,
+        rule: Rule,
+        transform: type[Transform],
+        given: Mapping[str, Any],
     ) -> None:
-        check_choice("nonfinite", method.nonfinite, POLICIES)
-        method.filter.check(defaults)
-        self._attach(method, resolve(comm))
-        _combinations.check(method, self.comm)
-        method.estimator._bind(self.comm)
-        super().__init__(params, defaults)
+        """`given` has a subclass's arguments by name. Each spells them out, for help() and editors."""
+        if given["differentiable"] or given["capturable"]:
+            raise ValueError(
+                f"{name} cannot be differentiable or capturable, as its step waits for other processes; "
+                "leave both options out"
+            )
+        check_choice("nonfinite", given["nonfinite"], POLICIES)
+        method = Method(
+            name,
+            estimator,
+            rule,
+            transform(given["max_grad_norm"]),
+            Exchange(
+                given["compressor"], given["gossip_rounds"], given["chebyshev"], given.get("direct", False)
+            ),
+            bool(given["overlap"]),
+            given["nonfinite"],
+            as_integer("local_steps", given["local_steps"], 1),
+        )
+        method.transform.check(defaults := {option: given[option] for option in transform.options})
+        _compatibility.check(method, comm := resolve(given["comm"]))
+        self._attach(method, comm)
+        super().__init__(given["params"], defaults)
         active = trainable(self.param_groups)
         if not any(map(torch.nn.parameter.is_lazy, active)):
-            method.estimator._check(self._layout(State(), active))
-        _registry.optimizers.add(self)
+            self._check_table(self._layout(State(), active))
+        _optimizers.add(self)
 
     def _attach(self, method: Method, comm: Communicator) -> None:
-        self._method = method
-        self._session = Session(comm)
+        self._method, self._comm, self._session = method, comm, TrainingSession(network_of(comm))
+        traits = traits_of(method.estimator)
+        components = None if traits.num_components is None else Components(traits.num_components, comm)
+        self._table = components if traits.table else None
         self._engine: Engine | None = None
         self._signature: list[Any] = []
         self._shown = 0
@@ -58,13 +89,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     @property
     def comm(self) -> Communicator:
-        return self._session.comm
+        return self._comm
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, which start from zero state. Every node must do so at the same step."""
         super().add_param_group(param_group)
         group = self.param_groups.pop()
-        self._method.filter.check(group)
+        self._method.transform.check(group)
         # A tied weight that is listed twice is still one parameter.
         keep = sorted({id(param): i for i, param in reversed(list(enumerate(group["params"])))}.values())
         for key in {"params", "param_names"} & group.keys():
@@ -74,14 +105,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         first = sum(len(each["params"]) for each in self.param_groups)
         for number, param in enumerate(group["params"], first):
             if param.requires_grad and not torch.nn.parameter.is_lazy(param):
-                check_parameter(param, f"parameter {number}", self.comm)
+                check_parameter(param, f"parameter {number}", self._session.network)
         self.param_groups.append(group)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step together with the neighbours. Returns the closure's loss, if there is a closure."""
         return self._step(closure)
 
-    @torch._disable_dynamo
+    @not_compiled
     def _step(self, closure: Closure | None, index: Any = None) -> Any:
         loss = None
         if closure is not None and not self._method.estimator.calls_closure:
@@ -90,9 +121,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         with torch.no_grad():
             engine = self._current_engine()
             scaling = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-            result = engine.step(Step(engine, closure, self._index if index is None else index, *scaling))
+            result = engine.step(closure, self._index if index is None else index, *scaling)
         self._index = None
-        if self._shown != len(engine.work._vectors):
+        if self._shown != len(engine.store.vectors):
             self._show_state()
         return result if self._method.estimator.calls_closure else loss
 
@@ -104,12 +135,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             engine = self._current_engine()
             return getattr(engine.estimator, action)(Step(engine, closure))
 
-    def _parameters_moved(self) -> None:
-        if self._engine is not None:
-            self._engine.parameters_moved()
-
     def _layout(self, state: State, params: list[Tensor], groups: Any = None) -> Layout:
-        return Layout(groups or self.param_groups, state.cohorts(params), self.comm, self._method.rule._dtype)
+        dtype = traits_of(self._method.rule).dtype
+        return Layout(groups or self.param_groups, state.cohorts(params), self._session.network, dtype)
+
+    def _check_table(self, layout: Layout) -> None:
+        if self._table is not None:
+            _compatibility.check_table(self._table, layout)
 
     def _describe_params(self, active: Callable[[Tensor], bool]) -> list[Any]:
         return [
@@ -131,7 +163,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _build(self, state: State, params: list[Tensor], groups: Any = None) -> Engine:
-        engine = Engine(self._method, self._layout(state, params, groups), self._session, state.steps)
+        self._check_table(layout := self._layout(state, params, groups))
+        engine = Engine(self._method, layout, self.comm, self._session, state.steps)
         state.copy_into(engine)
         return engine
 
@@ -145,9 +178,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self.state.clear()
         for param, entry in State.of(self._engine).params.items():
             self.state[param] = {key: value for key, value in entry.items() if isinstance(value, Tensor)}
-        self._shown = len(self._engine.work._vectors)
+        self._shown = len(self._engine.store.vectors)
 
-    @torch._disable_dynamo
+    @not_compiled
     def state_dict(self) -> dict[str, Any]:
         """A copy of this node's state. It never communicates, and is no use to another node."""
         for before in self._optimizer_state_dict_pre_hooks.values():
@@ -157,7 +190,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             saved = hook(self, saved) or saved
         return saved
 
-    @torch._disable_dynamo
+    @not_compiled
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this node's own state, whole or not at all. Every node must load the same step's."""
         self._prepare_load(state_dict)()
@@ -190,10 +223,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._attach(ours["method"], ours["comm"])
         self.load_state_dict(ours["saved"])
         self._index = ours["index"]
-        _registry.optimizers.add(self)
+        _optimizers.add(self)
 
     def __repr__(self) -> str:
-        settings = {"comm": self.comm, "overlap": self._method.overlap, **self._method.options(self.comm)}
+        method = self._method
+        settings = {"comm": self.comm, "overlap": method.overlap, **method.options(self._session.network)}
         head, _, groups = super().__repr__().partition("\n")
         return "\n".join([head, *(f"{name}: {value}" for name, value in settings.items()), groups])
 
@@ -213,14 +247,13 @@ class IndexedOptimizer(DecentralizedOptimizer):
     @property
     def table_bytes(self) -> int:
         """The memory that the table takes in this process, or will take from the first step on."""
-        estimator = self._method.estimator
         layout = self._layout(State(), trainable(self.param_groups))
-        return estimator._table_bytes(layout) if isinstance(estimator, SAGA) else 0
+        return self._table.total * layout.size * layout.dtype.itemsize if self._table else 0
 
     def set_index(self, index: Any) -> None:
         """Name the next step's component, for frameworks that call `step()` themselves."""
-        if isinstance(self._method.estimator, SAGA):
-            self._method.estimator.components.positions(index)
+        if self._table is not None:
+            self._table.checked(index)
         self._index = index.clone() if isinstance(index, Tensor) else index
 
     def initialize(self, closure: Callable[[Any], Any]) -> None:
@@ -240,3 +273,28 @@ class AnchoredOptimizer(DecentralizedOptimizer):
         Every node must take its snapshots at the same steps.
         """
         return self._between_steps("snapshot", closure)
+
+
+def engine_of(optimizer: DecentralizedOptimizer) -> Engine | None:
+    return optimizer._engine  # noqa: SLF001
+
+
+def steps_of(optimizer: DecentralizedOptimizer) -> int:
+    return engine.steps if (engine := engine_of(optimizer)) else 0
+
+
+def method_of(optimizer: DecentralizedOptimizer) -> Method:
+    return optimizer._method  # noqa: SLF001
+
+
+def prepare_load(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> Callable[[], None]:
+    return optimizer._prepare_load(saved)  # noqa: SLF001
+
+
+def announce_move(tensors: Iterable[Tensor]) -> None:
+    """Tell the optimizers of these tensors that torchgt has overwritten them on every node."""
+    ids = set(map(id, tensors))
+    for optimizer in list(_optimizers):
+        params = (param for group in optimizer.param_groups for param in group["params"])
+        if (engine := engine_of(optimizer)) and not ids.isdisjoint(map(id, params)):
+            engine.moved = True

@@ -1,6 +1,6 @@
 """Who talks to whom, and with what weights."""
 
-from ._files import load
+from ._formats._files import load
 from ._named import (
     NAMES,
     as_topology,

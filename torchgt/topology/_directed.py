@@ -4,7 +4,7 @@ import weakref
 
 from . import _weights
 from ._matrix import COLUMNS, ROWS, sums_to_one
-from ._topology import Topology
+from ._topology import Topology, mixing_of
 
 _derived: "weakref.WeakKeyDictionary[Topology, dict[int, Topology]]" = weakref.WeakKeyDictionary()
 
@@ -27,8 +27,8 @@ def for_push_sum(topology: Topology, user: str) -> Topology:
 
 def require_positive(weights: Topology, user: str) -> None:
     """Refuse weights that do not mix, or under which a mixed positive number could reach zero."""
-    weights._require_mixing(user)
-    if not all(w.data.min() > 0 and w.diagonal().min() > 0 for w in weights._entries):
+    mixing_of(weights).require_mixing(user)
+    if not all(w.data.min() > 0 and w.diagonal().min() > 0 for w in mixing_of(weights).entries):
         raise ValueError(
             f"{user} divides by a number that it mixes, so it needs weights that are not negative and give "
             "each node some of its own. Pass the graph, and let it choose them"
@@ -36,13 +36,23 @@ def require_positive(weights: Topology, user: str) -> None:
 
 
 def _stochastic(topology: Topology, axis: int) -> Topology:
+    mixing = mixing_of(topology)
     # The result must not invite another choice of weights, as one made from a DiGraph would.
-    suits = not topology._from_digraph and all(sums_to_one(weights, axis) for weights in topology._entries)
-    if suits or topology._doubly_stochastic:
+    suits = not mixing.from_digraph and all(sums_to_one(weights, axis) for weights in mixing.entries)
+    if suits or mixing.doubly_stochastic:
         return topology
     known = _derived.setdefault(topology, {})  # communicators cache their plans by a topology's identity
     if axis not in known:
         make = _weights.row_stochastic if axis == ROWS else _weights.column_stochastic
-        entries = [w if sums_to_one(w, axis) else make(_weights.links_of(w)) for w in topology._entries]
-        known[axis] = Topology(entries, _labels=topology._labels)
+        entries = [w if sums_to_one(w, axis) else make(_weights.links_of(w)) for w in mixing.entries]
+        known[axis] = Topology(entries, _labels=mixing.labels)
     return known[axis]
+
+
+def require_fixed(topology: Topology, user: str, alternative: str) -> None:
+    if topology.period > 1:
+        raise ValueError(
+            f"{user} needs a fixed topology: on a schedule, such as the default one-peer exponential graph, "
+            "it diverges or misses the optimum. Give the communicator one such as 'ring', or use "
+            f"{alternative}"
+        )

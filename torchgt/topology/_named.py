@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._arguments import as_integer, as_number, check_choice
+from .._utils._arguments import as_integer, as_number, check_choice
 from . import _base_graph, _weights
 from ._limits import check_fastest, check_graph, check_size
-from ._topology import Topology
+from ._topology import Topology, convert
 
 _DRAWS = 50
 
@@ -218,7 +218,7 @@ def as_topology(source: Any, num_nodes: int | None = None) -> Topology:
         if num_nodes is None:
             raise ValueError(f"{source!r} does not say how many nodes; pass torchgt.topology.{name}(n)")
         return _BUILDERS[name](num_nodes)
-    topology = Topology._convert(source)
+    topology = convert(source)
     if num_nodes is not None and topology.num_nodes != num_nodes:
         raise ValueError(
             f"the topology has {topology.num_nodes} nodes, but there are {num_nodes}; build it for that size"

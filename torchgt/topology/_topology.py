@@ -1,22 +1,20 @@
 """The `Topology` class."""
 
-import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .._arguments import as_integer, check_choice, name_nodes
+from .._utils._arguments import as_integer, check_choice, name_nodes
 from . import _weights
 from ._labels import ordered
 from ._limits import check_dense, check_size
-from ._matrix import COLUMNS, ROWS, read_weights, sums_to_one
-from ._spectrum import eigenvalue_bounds, is_symmetric, second_modulus
+from ._matrix import read_weights
+from ._mixing import Mixing
+from ._spectrum import is_symmetric
 
 
 class Topology:
@@ -44,16 +42,7 @@ class Topology:
     ) -> None:
         if not isinstance(entries, list | tuple) or not all(isinstance(w, sparse.csr_array) for w in entries):
             raise TypeError("build a Topology with Topology.from_graph, from_matrix or from_schedule")
-        for weights in entries:
-            weights.sum_duplicates()
-            weights.eliminate_zeros()
-        self._entries = tuple(entries)
-        self._labels = range(self.num_nodes) if _labels is None else tuple(_labels)
-        self._positions = _positions or {}
-        # Only links were given, so a method may choose row- or column-stochastic weights for them.
-        self._from_digraph = _from_digraph
-        # Some entry has "fastest" weights, not made lazy, under which tracking diverges.
-        self._fastest = _fastest
+        self._mixing = Mixing(entries, _labels, _positions, _from_digraph, _fastest)
 
     @classmethod
     def from_graph(cls, graph: nx.Graph, weights: str = "metropolis") -> "Topology":
@@ -114,7 +103,7 @@ class Topology:
         """Use topologies, graphs or matrices in turn: step k takes entry k modulo their number."""
         if isinstance(topologies, Topology | nx.Graph | str):
             raise TypeError("from_schedule takes a list of topologies, graphs or matrices")
-        parts = [cls._convert(item) for item in topologies]
+        parts = [mixing_of(convert(item)) for item in topologies]
         if not parts:
             raise ValueError("a schedule needs at least one topology")
         for position, part in enumerate(parts):
@@ -125,7 +114,7 @@ class Topology:
                 )
         # Entries whose labels are the node numbers fit any others.
         numbers = [str(i) for i in range(parts[0].num_nodes)]
-        names = (list(map(str, part._labels)) for part in parts if isinstance(part._labels, tuple))
+        names = (list(map(str, part.labels)) for part in parts if isinstance(part.labels, tuple))
         named = [set(labels) for labels in names if labels != numbers]
         if named and (strays := set.union(*named) - set.intersection(*named)):
             raise ValueError(
@@ -133,26 +122,26 @@ class Topology:
                 f"{name_nodes(ordered(strays))}; add idle nodes too"
             )
         return cls(
-            [weights for part in parts for weights in part._entries],
-            _labels=parts[0]._labels,
-            _positions=parts[0]._positions,
-            _from_digraph=any(part._from_digraph for part in parts),
-            _fastest=any(part._fastest for part in parts),
+            [weights for part in parts for weights in part.entries],
+            _labels=parts[0].labels,
+            _positions=parts[0].positions,
+            _from_digraph=any(part.from_digraph for part in parts),
+            _fastest=any(part.fastest for part in parts),
         )
 
     @property
     def num_nodes(self) -> int:
-        return int(self._entries[0].shape[0])
+        return self._mixing.num_nodes
 
     @property
     def period(self) -> int:
         """The number of matrices used in turn: 1 unless this is a schedule."""
-        return len(self._entries)
+        return self._mixing.period
 
     def matrix(self, step: int = 0) -> torch.Tensor:
         """The weights of one step, as a new dense float64 tensor."""
         check_dense(self.num_nodes)
-        return torch.from_numpy(self._entries[as_integer("step", step, 0) % self.period].toarray())
+        return torch.from_numpy(self._mixing.entry(as_integer("step", step, 0)).toarray())
 
     def graph(self, step: int | None = None) -> nx.Graph:
         """The links of one step, or of a whole period, on nodes 0..n-1.
@@ -160,98 +149,38 @@ class Topology:
         It is a `DiGraph`, with edges from sender to receiver, if any link is one-way. Nodes carry their
         original "label", and "pos" where they had one.
         """
-        links = self._links if step is None else self._entries[as_integer("step", step, 0) % self.period]
+        links = self._mixing.links if step is None else self._mixing.entry(as_integer("step", step, 0))
         links = _weights.links_of(links)
         graph = nx.Graph() if is_symmetric(links) else nx.DiGraph()
-        graph.add_nodes_from((i, {"label": label}) for i, label in enumerate(self._labels))
-        nx.set_node_attributes(graph, dict(self._positions), "pos")
+        graph.add_nodes_from((i, {"label": label}) for i, label in enumerate(self._mixing.labels))
+        nx.set_node_attributes(graph, dict(self._mixing.positions), "pos")
         receivers, senders = links.nonzero()
         graph.add_edges_from(zip(senders.tolist(), receivers.tolist(), strict=True))
         return graph
 
-    @cached_property
+    @property
     def spectral_gap(self) -> float:
         """1 minus the second largest modulus of an eigenvalue: the share of disagreement a round removes.
 
         For a schedule it is that of one period's product, taken per step. Computed on first use.
         """
-        if self._parts[0] > 1 and self._doubly_stochastic:
-            return 0.0
-        return 1 - second_modulus(self._entries) ** (1 / self.period)
+        return self._mixing.spectral_gap
 
     def __repr__(self) -> str:
         return f"Topology(num_nodes={self.num_nodes}, period={self.period})"
 
-    # What follows is for the rest of the package.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_mixing" not in state:  # pickled by the first release
+            names = "_entries", "_labels", "_positions", "_from_digraph", "_fastest"
+            state = {"_mixing": Mixing(*(state[name] for name in names))}
+        self.__dict__.update(state)
 
-    @classmethod
-    def _convert(cls, source: Any) -> "Topology":
-        if isinstance(source, Topology):
-            return source
-        return cls.from_graph(source) if isinstance(source, nx.Graph) else cls.from_matrix(source)
 
-    @cached_property
-    def _links(self) -> sparse.csr_array:
-        """Links used at any step: entry (i, j) is 1 if j ever sends to i."""
-        return _weights.links_of(sum(abs(weights) for weights in self._entries))
+def mixing_of(topology: Topology) -> Mixing:
+    return topology._mixing  # noqa: SLF001
 
-    @cached_property
-    def _parts(self) -> tuple[int, np.ndarray]:
-        """The number of strongly connected parts, and each node's part."""
-        return connected_components(self._links, connection="strong")
 
-    @cached_property
-    def _doubly_stochastic(self) -> bool:
-        return all(sums_to_one(weights, axis) for weights in self._entries for axis in (ROWS, COLUMNS))
-
-    @cached_property
-    def _symmetric(self) -> bool:
-        return all(is_symmetric(weights) for weights in self._entries)
-
-    @cached_property
-    def _spectrum_bounds(self) -> tuple[float, float]:
-        """The smallest eigenvalue of one symmetric matrix, and the largest other than consensus's 1."""
-        if self.period > 1 or not self._symmetric:
-            raise ValueError("bounds on eigenvalues need one symmetric matrix; use a fixed, undirected graph")
-        return eigenvalue_bounds(self._entries[0])
-
-    @cached_property
-    def _digest(self) -> str:
-        """Equal for equal weights. Rounded, as processes may differ in a weight's last bit."""
-        digest = hashlib.sha256()
-        for weights in self._entries:
-            for array in (weights.indptr, weights.indices, np.round(weights.data * 1e10)):
-                digest.update(array.astype(np.int64).tobytes())
-        return digest.hexdigest()[:12]
-
-    def _require_mixing(self, user: str) -> None:
-        """Refuse weights under which nodes would never agree."""
-        count, part_of = self._parts
-        if count > 1:
-            parts = (np.flatnonzero(part_of == part) for part in list(dict.fromkeys(part_of))[:5])
-            names = "; ".join(name_nodes(self._labels[i] for i in part) for part in parts)
-            kind = "connected" if is_symmetric(self._links) else "strongly connected"
-            raise ValueError(
-                f"{user} needs a {kind} topology, but this one is not connected: it has {count} parts "
-                f"({names}{'; ...' if count > 5 else ''}). Add links between them"
-            )
-        # Connected, non-negative weights with a positive diagonal always mix: no eigenvalue is needed.
-        surely = all(weights.data.min() > 0 and weights.diagonal().min() > 0 for weights in self._entries)
-        if not surely and self.spectral_gap < 1e-12:
-            raise ValueError(
-                f"{user} cannot use these weights: they never mix (the spectral gap is 0 or less), so nodes "
-                "would never agree. Give each node some weight of its own, as in (I + W) / 2"
-            )
-
-    def _require_doubly_stochastic(self, user: str, advice: str = "") -> None:
-        """Refuse weights that do not keep the network's mean."""
-        for weights in self._entries:
-            for axis, line in ((ROWS, "row"), (COLUMNS, "column")):
-                if not sums_to_one(weights, axis):
-                    sums = weights.sum(axis=axis)
-                    worst = int(np.argmax(np.abs(sums - 1)))
-                    raise ValueError(
-                        f"{user} needs doubly stochastic weights, or it settles at the wrong point, but "
-                        f"{line} {worst} sums to {sums[worst]:.6g}. Use an undirected graph{advice}"
-                    )
-        self._require_mixing(user)
+def convert(source: Any) -> Topology:
+    if isinstance(source, Topology):
+        return source
+    return Topology.from_graph(source) if isinstance(source, nx.Graph) else Topology.from_matrix(source)

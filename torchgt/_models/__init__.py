@@ -1,0 +1,1 @@
+"""Whole models: stacking them, making them equal, and averaging them."""

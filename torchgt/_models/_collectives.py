@@ -1,0 +1,103 @@
+"""Whole models across the network: making them equal, averaging them, and measuring their spread."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._utils import _registry
+from ..comm import Communicator
+from ..comm._collectives import average, first
+from ..comm._communicator import network_of
+from ..comm._default import resolve
+from ..optim._optimizer import announce_move
+
+_NUMBERS_AT_ONCE = 2**24
+
+
+@torch.no_grad()
+def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = None) -> None:
+    """Give every node the parameters and buffers of node 0, in place. A collective.
+
+    Optimizers keep their state, and their next step exchanges the new parameters.
+    """
+    comm = resolve(comm)
+    tensors = _tensors(model, comm, buffers=True)
+    # All arrive before any is written, so that a failure changes nothing.
+    for name, value in list(first(network_of(comm), tensors, "broadcast")):
+        tensors[name].copy_(value)
+    announce_move(tensors.values())
+
+
+def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> dict[str, Any]:
+    """The network's mean model, as a state dict for the plain, unstacked module. A collective.
+
+    Floating-point parameters and buffers are averaged. Others, such as BatchNorm's count of batches, are node
+    0's. The model itself is left as it is.
+    """
+    comm = resolve(comm)
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"average_state_dict takes a module, got {type(model).__name__}; see comm.average")
+    _check_stacking(model.parameters(), comm)
+    state = model.state_dict()
+    tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
+    numeric = {name: t for name, t in tensors.items() if t.is_floating_point() or t.is_complex()}
+    others = {name: t for name, t in tensors.items() if name not in numeric}
+    state.update({name: copy.deepcopy(value) for name, value in state.items() if name not in tensors})
+    state.update(average(network_of(comm), numeric, "average_state_dict"))
+    state.update(first(network_of(comm), others, "average_state_dict"))
+    return state
+
+
+@torch.no_grad()
+def consensus_error(params: nn.Module | Iterable[Tensor], comm: Communicator | None = None) -> float:
+    """The mean over nodes of the squared distance from a node's parameters to their mean. A collective.
+
+    Example:
+        >>> import torchgt
+        >>> consensus_error([torch.tensor([1.0, 3.0])], torchgt.MatrixCommunicator(torchgt.topology.ring(2)))
+        1.0
+    """
+    comm = resolve(comm)
+    total = torch.zeros(len(comm.nodes), dtype=torch.float64, device="cpu")
+    for tensors in _widened(_tensors(params, comm), comm):
+        for name, mean in average(network_of(comm), tensors, "consensus_error").items():
+            total += (tensors[name] - mean).abs().square().reshape(len(total), mean.numel()).sum(dim=1).cpu()
+    return comm.average(total if comm.stacked else total[0]).item()
+
+
+def _widened(tensors: dict[str, Tensor], comm: Communicator) -> Iterator[dict[str, Tensor]]:
+    """In double precision, a few at a time: all of a large model would not fit beside its training."""
+    some: dict[str, Tensor] = {}
+    size = 0
+    for name, tensor in tensors.items():
+        if size >= _NUMBERS_AT_ONCE:
+            yield some
+            some, size = {}, 0
+        some[name] = tensor.to(
+            torch.promote_types(tensor.dtype, torch.float32 if tensor.is_mps else torch.float64)
+        )
+        size += (
+            network_of(comm).node_shape(tensor, name).numel()
+        )  # the same in every process, whatever block it holds
+    yield some
+
+
+def _tensors(source: Any, comm: Communicator, buffers: bool = False) -> dict[str, Tensor]:
+    if isinstance(source, nn.Module):
+        tensors = dict([*source.named_parameters(), *(source.named_buffers() if buffers else ())])
+    else:
+        items = list(source) if isinstance(source, Iterable) and not isinstance(source, Tensor) else [source]
+        if not items or not all(isinstance(item, Tensor) for item in items):
+            got = type(items[0]).__name__ if items else "nothing (an iterator that is used up?)"
+            raise TypeError(f"expected a module or its parameters, got {got}")
+        tensors = {f"parameter {number}": item for number, item in enumerate(items)}
+    _check_stacking(tensors.values(), comm)
+    return tensors
+
+
+def _check_stacking(tensors: Iterable[Tensor], comm: Communicator) -> None:
+    if not comm.stacked:
+        _registry.refuse_stacked(tensors)

@@ -1,0 +1,173 @@
+"""The network's mean model, with BatchNorm statistics that describe all nodes' data."""
+
+import contextlib
+import copy
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils import _pytree as pytree
+
+from .._utils._random_state import get_random_state, set_random_state
+from ..comm import Communicator
+from ..comm._communicator import network_of
+from ..comm._default import resolve
+from ._collectives import average_state_dict
+from ._stacked import template_of
+
+Forward = Callable[[nn.Module, Any], Any]
+
+
+@torch.no_grad()
+def mean_model(
+    model: nn.Module,
+    comm: Communicator | None = None,
+    *,
+    batches: Iterable[Any] | None = None,
+    forward: Forward | None = None,
+) -> nn.Module:
+    """A new, plain module in eval mode, with the mean of the nodes' parameters. A collective.
+
+    The mean of BatchNorm's variances leaves out how far the nodes' means lie apart, which under label skew is
+    much of the variance. So they are pooled: var = mean(var_i) + mean((mean_i - mean)^2). That is right for
+    the first such layer. Later ones saw inputs that each node had normalised in its own way, and need
+    `batches`. Neither `model` nor the global random state changes.
+
+    Args:
+        batches: Some of this node's training batches, to measure the statistics afresh over all nodes'
+            samples. They are read once, held in memory, and passed through the model once for each BatchNorm
+            layer, as far as that layer. Nodes may have different numbers. Stacked, they lead with the node
+            dimension.
+        forward: `forward(module, batch)` runs one node's batch. By default the batch is the input, or a
+            sequence that starts with it.
+
+    Example:
+        >>> import torchgt
+        >>> comm = torchgt.MatrixCommunicator(torchgt.topology.ring(2))
+        >>> models = torchgt.StackedModule(nn.BatchNorm1d(1), 2)
+        >>> batch = torch.tensor([[[-3.0], [-3.0]], [[3.0], [3.0]]])  # no variance on either node
+        >>> torchgt.mean_model(models, comm, batches=[batch]).running_var
+        tensor([12.])
+    """
+    comm = resolve(comm)
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"mean_model takes a module, got {type(model).__name__}; see comm.average")
+    if isinstance(batches, Tensor):
+        raise TypeError("batches must be a list or loader of batches; for one tensor x, pass [x]")
+    state = average_state_dict(model, comm)
+    mean = _plain_copy(model, comm).eval()
+    mean.load_state_dict(state)
+    layers = _batch_norms(mean)
+    network_of(comm).roll_call("mean_model", {"use of batches": batches is not None})
+    if batches is None:
+        for name, own in _batch_norms(model).items():
+            offsets = own.running_mean.double() - layers[name].running_mean
+            layers[name].running_var.copy_(comm.average(own.running_var + offsets.square()))
+    elif layers:
+        before = get_random_state()  # a loader that shuffles draws from it
+        try:
+            _measure_afresh(mean, layers, batches, forward or _call_on_input, comm)
+        finally:
+            set_random_state(before)
+    return mean
+
+
+def _plain_copy(model: nn.Module, comm: Communicator) -> nn.Module:
+    copies: dict[int, Any] = {}
+    for tensor in itertools.chain(model.parameters(), model.buffers()):
+        one = (tensor[0] if comm.stacked else tensor).detach().clone()
+        is_parameter = isinstance(tensor, nn.Parameter)
+        copies[id(tensor)] = nn.Parameter(one, tensor.requires_grad) if is_parameter else one
+    return copy.deepcopy(template_of(model), copies)
+
+
+def _batch_norms(model: nn.Module) -> dict[str, Any]:
+    modules = template_of(model).named_modules()
+    return {name: m for name, m in modules if isinstance(m, _BatchNorm) and m.running_mean is not None}
+
+
+def _call_on_input(module: nn.Module, batch: Any) -> Any:
+    x = batch[0] if isinstance(batch, list | tuple) else batch
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"cannot find the input in a batch of type {type(batch).__name__}; pass forward, such as "
+            "lambda module, batch: module(**batch)"
+        )
+    return module(x.to(next(module.buffers()).device))
+
+
+def _measure_afresh(
+    module: nn.Module, layers: dict[str, Any], batches: Iterable[Any], forward: Forward, comm: Communicator
+) -> None:
+    """A layer at a time, as each one's inputs depend on the statistics of those before it."""
+    shares: list[tuple[int, Any]] = []
+    network_of(comm).together("mean_model", lambda: shares.extend(_shares(batches, comm)))
+    while layers:
+        sweep = _Sweep(layers, len(comm.nodes))
+        reached = network_of(comm).together("mean_model", lambda s=sweep: s.run(module, shares, forward))  # type: ignore[misc]
+        if len(set(reached.values())) > 1:
+            raise ValueError(
+                f"the nodes' batches reach different BatchNorm layers first ({set(reached.values())}); leave "
+                "out `batches` to pool the running statistics"
+            )
+        if sweep.name is None:
+            return  # the rest are not used in eval mode
+        layer = layers.pop(sweep.name)
+        sums = comm.average(sweep.sums if comm.stacked else sweep.sums[0]) * len(comm.present)
+        count, total, squares = sums
+        layer.running_mean.copy_(total / count)
+        layer.running_var.copy_((squares - total.square() / count).clamp(min=0) / (count - 1).clamp(min=1))
+
+
+def _shares(batches: Iterable[Any], comm: Communicator) -> list[tuple[int, Any]]:
+    """Each batch with its node's row."""
+    batches = list(batches)
+    if not batches:
+        raise ValueError("batches is empty (an iterator that is used up?); give every node at least one")
+    if not comm.stacked:
+        return [(0, batch) for batch in batches]
+    for leaf in pytree.tree_leaves(batches):
+        if isinstance(leaf, Tensor):
+            network_of(comm).node_shape(leaf, "each tensor of a batch")
+    return [
+        (row, pytree.tree_map_only(Tensor, lambda t, row=row: t[row], batch))  # type: ignore[misc]
+        for batch in batches
+        for row in range(len(comm.nodes))
+    ]
+
+
+class _FarEnough(Exception):
+    """Ends a forward pass."""
+
+
+class _Sweep:
+    """Sums the inputs of whichever of `layers` runs first: their count, total and squares, by channel."""
+
+    def __init__(self, layers: dict[str, Any], rows: int) -> None:
+        self._names = {layer: name for name, layer in layers.items()}
+        self._rows, self._row = rows, 0
+        self.name: str | None = None
+        self.sums = torch.empty(0)
+
+    def run(self, module: nn.Module, shares: list[tuple[int, Any]], forward: Forward) -> str | None:
+        with contextlib.ExitStack() as hooks:
+            for layer in self._names:
+                hooks.enter_context(layer.register_forward_pre_hook(self._see))
+            for self._row, batch in shares:
+                with contextlib.suppress(_FarEnough):
+                    forward(module, batch)
+        return self.name
+
+    def _see(self, layer: Any, inputs: tuple[Tensor, ...]) -> None:
+        if self.name is None:
+            self.name = self._names[layer]
+            self.sums = torch.zeros(self._rows, 3, layer.num_features, dtype=torch.float64, device="cpu")
+        if self._names[layer] != self.name:
+            raise _FarEnough
+        x = inputs[0].transpose(0, 1).flatten(1)
+        var, mean = torch.var_mean(x.to(torch.promote_types(x.dtype, torch.float32)), dim=1, correction=0)
+        var, mean = var.cpu().double(), mean.cpu().double()
+        self.sums[self._row] += x.shape[1] * torch.stack([torch.ones_like(mean), mean, var + mean.square()])

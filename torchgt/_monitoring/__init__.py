@@ -1,0 +1,1 @@
+"""Watching a network: logs and pictures."""

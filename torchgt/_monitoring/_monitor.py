@@ -1,0 +1,101 @@
+"""Logging how far apart the nodes are, and what talking costs."""
+
+import os
+from typing import Any
+
+import torch
+
+from .._checkpoint._entries import unwrap
+from .._models._collectives import consensus_error
+from .._utils._arguments import as_integer
+from ..comm._communicator import network_of
+from ..optim._optimizer import DecentralizedOptimizer, not_compiled, steps_of
+
+
+class Monitor:
+    """Logs the network's health to TensorBoard from inside `optimizer.step()`. Building it is a collective.
+
+    A logged step waits for all nodes; the others only compare two integers. The iterates do not change. The
+    process that holds node 0 writes these scalars, under "torchgt/" and against the optimizer's step:
+
+        consensus_error        the mean over nodes of the squared distance to the mean parameters
+        tracker_disagreement   the same for the trackers, if the method has them
+        bytes_sent             the sum of `comm.bytes_sent` over the processes
+        seconds_waited         the mean of `comm.seconds_waited` over the processes
+
+    Args:
+        optimizer: One of torchgt's. It keeps the monitor alive.
+        writer: A folder for the logs, or anything with `add_scalar(tag, value, step)`.
+        every: The number of steps from one entry to the next.
+
+    Attributes:
+        latest: The last values logged, by name, on every node.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, writer: Any = "runs", *, every: int = 100) -> None:
+        inner = unwrap(optimizer)
+        if not isinstance(inner, DecentralizedOptimizer):
+            raise TypeError(f"Monitor takes one of torchgt's optimizers, got {type(optimizer).__name__}")
+        self._every = as_integer("every", every, 1)
+        self._owns_writer = isinstance(writer, str | os.PathLike)
+        self._writer: Any = None
+
+        def open_writer() -> None:
+            if 0 in inner.comm.nodes:  # the others may have no writer to give
+                self._writer = _open(writer) if self._owns_writer else writer
+                if not hasattr(self._writer, "add_scalar"):
+                    raise TypeError(
+                        f"writer must be a folder or have add_scalar(), got {type(writer).__name__}"
+                    )
+
+        # Logging code often sits under `if rank == 0`. Found now, that is an error; later, a timeout.
+        description = {"Monitor's `every`": self._every}
+        network_of(inner.comm).roll_call(
+            "Monitor", description, during="Monitor(), which every node must build"
+        )
+        network_of(inner.comm).together("Monitor", open_writer)
+        self.latest: dict[str, float] = {}
+        self._hook = inner.register_step_post_hook(self._after_step)
+
+    def close(self) -> None:
+        """Stop logging. Call it on every node or on none: nothing needs it before exit."""
+        self._hook.remove()
+        if self._owns_writer and self._writer is not None:
+            self._writer.close()
+
+    @not_compiled
+    def _after_step(self, optimizer: Any, *_: Any) -> None:
+        if (step := steps_of(optimizer)) % self._every:
+            return
+        self.latest = _measure(optimizer)
+        if self._writer is not None:
+            for name, value in self.latest.items():
+                self._writer.add_scalar(f"torchgt/{name}", value, step)
+            if self._owns_writer:
+                self._writer.flush()
+
+
+def _measure(optimizer: DecentralizedOptimizer) -> dict[str, float]:
+    comm = optimizer.comm
+    sent, waited = comm.bytes_sent, comm.seconds_waited
+    network_of(comm).roll_call(
+        "a logged step", {}, during="a step that Monitor logs, on every node or on none"
+    )
+    params = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+    trackers = [optimizer.state[p]["tracker"] for p in params if "tracker" in optimizer.state.get(p, ())]
+    values = {"consensus_error": consensus_error(params, comm) if params else 0.0}
+    if trackers:
+        values["tracker_disagreement"] = consensus_error(trackers, comm)
+    all_sent, all_waited = zip(*network_of(comm).gather([sent, waited], "Monitor").values(), strict=True)
+    comm.seconds_waited = waited  # measuring is no part of what is measured
+    return {**values, "bytes_sent": sum(all_sent), "seconds_waited": sum(all_waited) / len(all_waited)}
+
+
+def _open(folder: str | os.PathLike[str]) -> Any:
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError as error:
+        raise ImportError(
+            "Monitor needs TensorBoard to write to a folder: pip install tensorboard"
+        ) from error
+    return SummaryWriter(os.fspath(folder))

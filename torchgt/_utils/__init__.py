@@ -1,0 +1,1 @@
+"""Helpers for every layer. They import nothing else from the package."""

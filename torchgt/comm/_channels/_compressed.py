@@ -1,0 +1,170 @@
+"""Channels that send compressed messages."""
+
+import zlib
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._utils._memory import holds_values
+from ...compression._base import Compressor, add_decompressed
+from .._protocol._session import Session
+from ._mixer import Change
+from ._plain import Channel, Lane
+from ._wire import Wire
+
+_ALIGNMENT = 8
+
+
+class _Packet:
+    """Where the tensors that a compressor makes of one lane lie in a row of bytes."""
+
+    def __init__(self, example: Sequence[Tensor], first: int) -> None:
+        self._fields = []
+        for part in example:
+            self._fields.append((slice(first, first + part.nbytes), part.dtype, part.shape[1:]))
+            first += part.nbytes + -part.nbytes % _ALIGNMENT
+        self.end = first
+
+    def parts(self, rows: Tensor) -> list[Tensor]:
+        return [rows[:, span].view(dtype).view(len(rows), *shape) for span, dtype, shape in self._fields]
+
+
+class CompressedChannel(Channel):
+    """What channels with a compressor share: packing each lane into bytes, and unpacking it."""
+
+    in_parts = False
+
+    def __init__(
+        self,
+        session: Session,
+        lanes: Sequence[Lane],
+        dtype: torch.dtype,
+        device: torch.device,
+        compressor: Compressor,
+    ) -> None:
+        self._compressor = compressor
+        super().__init__(session, lanes, dtype, device)
+
+    def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
+        self._scratch = self._zeros(len(self._network.nodes), self.lanes[0].size)
+        example = self._try_out(self._scratch[:1], self.lanes[0])
+        self._packets = [_Packet(example, 0)]
+        for _ in self.lanes[1:]:
+            self._packets.append(_Packet(example, self._packets[-1].end))
+        wire = Wire(session, self.lanes[0].weights, self._packets[-1].end, torch.uint8, self._device)
+        return wire, self._zeros(len(self._network.nodes), width)
+
+    def start(self, round_: int, checksum: int = 0) -> None:
+        self._round = round_
+        for lane, packet in zip(self.lanes, self._packets, strict=True):
+            self._to_compress(lane, self._scratch)
+            parts, fields = self._compress(self._scratch, lane), packet.parts(self.wire.own)
+            self._require_alike(parts, fields)
+            for field, part in zip(fields, parts, strict=True):
+                field.copy_(part)
+        self.wire.start(round_, checksum)
+
+    def finish(self) -> None:
+        rows = self.wire.wait()
+        for lane, packet in zip(self.lanes, self._packets, strict=True):
+            lane.change = None
+            change = self._receive(lane, packet.parts(rows))
+            lane.change = change and (change[0], change[1] * self._compressor.gamma)
+
+    def _try_out(self, zeros: Tensor, lane: Lane) -> Sequence[Tensor]:
+        """A row's parts. A mistake in a user's compressor shows here, before a step has changed anything."""
+        size = zeros.shape[1]
+        parts = self._compress(torch.arange(size, device=zeros.device).to(zeros).sin_()[None], lane)
+        self._require_alike(self._compress(zeros, lane), parts)
+        alone, among = self._zeros(1, size), self._zeros(2, size)
+        for total in (alone, among):
+            copies = [torch.cat([part] * len(total)) for part in parts]
+            add_decompressed(self._compressor, total, copies, self._generator(lane))
+        if holds_values(zeros) and not among.sub_(alone).abs_().max() < 1e-4:
+            raise ValueError(
+                f"{type(self._compressor).__name__}.decompress must give the same finite values for the same "
+                "parts in any row, or a node and its neighbours would disagree on what it sent. Make random "
+                "choices once for all rows, and only from the generator"
+            )
+        return parts
+
+    def _require_alike(self, parts: Sequence[Tensor], others: Sequence[Tensor]) -> None:
+        if [(part.shape, part.dtype) for part in parts] != [(other.shape, other.dtype) for other in others]:
+            raise ValueError(
+                f"{type(self._compressor).__name__}.compress must give the same shapes and dtypes for all "
+                "values of one size, as neighbours must know a message's length beforehand; pad them"
+            )
+
+    def _compress(self, values: Tensor, lane: Lane) -> Sequence[Tensor]:
+        parts = self._compressor.compress(values, self._generator(lane))
+        if (
+            not isinstance(parts, list | tuple)
+            or not parts
+            or not all(isinstance(part, Tensor) and part.shape[:1] == values.shape[:1] for part in parts)
+        ):
+            raise TypeError(
+                f"{type(self._compressor).__name__}.compress must return a tuple of tensors that each have a "
+                "row for each row of the values"
+            )
+        return parts
+
+    def _generator(self, lane: Lane) -> torch.Generator:
+        """A function of the seed and the round, so it has no state for a checkpoint to hold."""
+        seed = zlib.crc32(f"{self._compressor.seed} {lane.name}".encode()) + self._round
+        return torch.Generator("cpu").manual_seed(seed)
+
+    def _to_compress(self, lane: Lane, out: Tensor) -> None:
+        raise NotImplementedError
+
+    def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
+        raise NotImplementedError
+
+
+class DifferenceChannel(CompressedChannel):
+    """h += C(v - h), and the change is gamma (W - I) h.
+
+    A node and its listeners hold the same reference h of its v, so the change sums to zero over the network
+    whatever C does. On a schedule each entry has its own, as only that entry's listeners hear the message.
+    """
+
+    def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
+        wire, sent = super()._allocate(session, width, stamped)
+        for lane in self.lanes:
+            for entry, plan in enumerate(wire.plans):
+                self.state[f"{lane.name}_reference_{entry}"] = self._zeros(len(plan.nodes), lane.size)
+        return wire, sent
+
+    def prime(self, name: str, values: Tensor, columns: slice) -> None:
+        for key, reference in self.state.items():
+            if key.startswith(f"{name}_reference_"):
+                reference[:, columns] = values[:1, columns]
+
+    def _reference(self, lane: Lane) -> Tensor:
+        return self.state[f"{lane.name}_reference_{self._round % len(self.wire.plans)}"]
+
+    def _to_compress(self, lane: Lane, out: Tensor) -> None:
+        torch.sub(lane.sent, self._reference(lane)[: len(out)], out=out)
+
+    def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
+        add_decompressed(self._compressor, self._reference(lane), parts, self._generator(lane))
+        return self._mix(lane.weights, self._reference(lane), disposable=False)
+
+
+class DirectChannel(CompressedChannel):
+    """The change is gamma sum_j w_ij (C(v_j) - v_i). It does not keep the network's sum."""
+
+    def _to_compress(self, lane: Lane, out: Tensor) -> None:
+        out.copy_(lane.sent)
+
+    def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
+        heard = self._zeros(len(parts[0]), lane.size)
+        add_decompressed(self._compressor, heard, parts, self._generator(lane))
+        change = self._mix(lane.weights, heard, disposable=False)
+        if change is None:
+            return None
+        nodes = self._network.nodes
+        given_away = 1 - lane.weights.entry(self._round).diagonal()[nodes.start : nodes.stop, None]
+        own_error = heard[: len(nodes)].sub_(lane.sent)  # the mixer took C(v_i) for v_i
+        own_error.mul_(torch.from_numpy(given_away).to(heard, non_blocking=True))
+        return own_error.add_(change[0], alpha=change[1]), 1.0

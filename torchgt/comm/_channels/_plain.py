@@ -1,0 +1,128 @@
+"""Mixing several tensors with one message."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...topology._mixing import Mixing
+from .._protocol._session import Session
+from ._mixer import Change, mixer_for, padding
+from ._wire import Wire
+
+_HALVES = {
+    dtype: torch.tensor([-0.5, 0.5], dtype=dtype, device="cpu") for dtype in (torch.float32, torch.float64)
+}
+
+
+class Lane:
+    """One quantity in a message.
+
+    Attributes:
+        conserved: What it mixes into must keep its sum over the network, even if messages are lost.
+        sent: What the nodes held here send, `[nodes, size]`, at `columns` of its channel's rows.
+        change: (W - I) v of the last exchange, unless `pair` stands for it.
+        pair: v and the one neighbour's v as two columns, of whose difference the change is half.
+    """
+
+    sent: Tensor
+    columns: slice
+
+    def __init__(self, name: str, size: int, weights: Mixing, conserved: bool = False) -> None:
+        self.name, self.size, self.weights, self.conserved = name, size, weights, conserved
+        self.change: Change = None
+        self.pair: Tensor | None = None
+
+    def part(self, columns: slice) -> "Lane":
+        """Some of its columns, which `Channel.mix_parts` mixes by themselves."""
+        part = copy.copy(self)
+        part.sent, first = self.sent[:, columns], self.columns.start
+        part.columns = slice(first + columns.start, first + columns.stop)
+        return part
+
+    def mix_into(self, target: Tensor, alpha: float = 1.0, columns: slice | None = None) -> None:
+        """Add `alpha` times the change, or only its `columns`, to a target of that width."""
+        if self.pair is not None:
+            target[0].addmv_(self.pair, _HALVES[target.dtype], alpha=alpha)
+        elif self.change is not None:
+            change, factor = self.change
+            whole = columns is None or change.shape == target.shape
+            target.add_(change if whole else change[:, columns], alpha=alpha * factor)
+
+
+class Channel:
+    """Exchanges lanes whose weights have the same links, side by side in one row for each node.
+
+    Attributes:
+        state: What a checkpoint must hold beyond the lanes, each `[rows, size of a lane]`.
+        in_parts: Whether `wire.wait()` and `mix_parts` may take the place of `finish`.
+    """
+
+    in_parts = True
+
+    def __init__(
+        self,
+        session: Session,
+        lanes: Sequence[Lane],
+        dtype: torch.dtype,
+        device: torch.device,
+        stamped: bool = True,
+    ) -> None:
+        self.lanes = lanes
+        self.state: dict[str, Tensor] = {}
+        self._network, self._dtype, self._device = session.network, dtype, device
+        self._round = 0
+        ends = list(itertools.accumulate(lane.size for lane in lanes))
+        self.wire, self._sent = self._allocate(session, ends[-1], stamped)
+        for lane, end in zip(lanes, ends, strict=True):
+            lane.columns = slice(end - lane.size, end)
+            lane.sent = self._sent[:, lane.columns]
+
+    def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
+        """The wire, and the tensor that the lanes are written to."""
+        spare = padding(width) if self._network.control.size == 1 and self._network.stacked else 0
+        wire = Wire(session, self.lanes[0].weights, width, self._dtype, self._device, stamped, spare)
+        return wire, wire.own
+
+    def _zeros(self, rows: int, size: int) -> Tensor:
+        return torch.zeros(rows, size, dtype=self._dtype, device=self._device)
+
+    def prime(self, name: str, values: Tensor, columns: slice) -> None:
+        """Learn that every node holds these columns of `values`, which the lane `name` has never sent."""
+
+    def start(self, round_: int, checksum: int = 0) -> None:
+        self._round = round_
+        self.wire.start(round_, checksum)
+
+    def finish(self) -> None:
+        """Wait for the neighbours, after which each lane can be mixed and its `sent` overwritten."""
+        rows = self.wire.wait()
+        for lane in self.lanes:
+            lane.change = None  # frees the last round's before this one's is made
+        weights = self.lanes[0].weights
+        if all(lane.weights is weights for lane in self.lanes):
+            change = self._mix(weights, rows, disposable=True)
+            for lane in self.lanes:
+                lane.change = change and (change[0][:, lane.columns], change[1])
+        else:
+            self.mix_parts(self.lanes, rows)
+
+    def mix_parts(self, parts: Sequence[Lane], rows: Tensor, lazily: bool = False) -> None:
+        """Mix parts of lanes, given the wire's `rows`. If `lazily`, `sent` must stay as it is until used."""
+        for part in parts:
+            # One pass in place of two. Other weights would round, and by more than the nodes disagree.
+            if lazily and len(rows) == 2 and self._halves(part.weights):
+                part.pair = rows[:, part.columns].T
+            else:
+                part.pair, part.change = None, self._mix(part.weights, rows[:, part.columns], disposable=True)
+
+    def _halves(self, weights: Mixing) -> bool:
+        entry, node = weights.entry(self._round), self._network.nodes[0]
+        return entry.data[entry.indptr[node] : entry.indptr[node + 1]].tolist() == [0.5, 0.5]
+
+    def _mix(self, weights: Mixing, rows: Tensor, disposable: bool) -> Change:
+        return (
+            mixer_for(self._network, weights, self._round, rows)(rows, disposable) if rows.shape[1] else None
+        )

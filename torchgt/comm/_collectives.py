@@ -1,0 +1,118 @@
+"""Gossip, means and copies of plain tensors."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._utils._arguments import name_nodes
+from ..topology._mixing import Mixing
+from ._channels._exchange import Exchange
+from ._channels._plain import Lane
+from ._channels._plan import plans_for
+from ._errors import Disagreement
+from ._protocol._network import Network
+from ._protocol._roll_call import digest
+from ._protocol._session import Session
+from ._transports._base import MIX_TAG, Transport, from_bytes
+
+
+def as_tensor(value: Any, call: str) -> Tensor:
+    try:
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{call} takes a tensor, got {type(value).__name__}") from None
+    if not (value.is_floating_point() or value.is_complex()):
+        value = value.double()
+    return value.detach().to_dense()
+
+
+def _describe(network: Network, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    return {
+        "shape": {name: str(tuple(network.node_shape(t, name))) for name, t in tensors.items()},
+        "dtype": {name: str(t.dtype) for name, t in tensors.items()},
+    }
+
+
+def mix(network: Network, tensor: Tensor, weights: Mixing, round_: int, change_only: bool = False) -> Tensor:
+    """W v, or W v - v."""
+    if tensor.is_complex():
+        parts = torch.view_as_real(tensor.resolve_conj())
+        return torch.view_as_complex(mix(network, parts, weights, round_, change_only).contiguous())
+    network.check_usable()
+    size = network.node_shape(tensor, "the tensor").numel()
+    session = Session(network)
+    session.transport, session.tag, session.step = network.transport(tensor.device), MIX_TAG, round_
+    if session.transport.checked:
+        _greet_neighbors(network, session.transport, tensor, weights, round_)
+    lane = Lane("mix", size, weights)
+    dtype = torch.promote_types(tensor.dtype, torch.float32)
+    device = session.transport.device_for(tensor.device)
+    channel = Exchange().channel(session, [lane], dtype, device, training=False)
+    lane.sent.copy_(tensor.reshape(len(network.nodes), size))
+    if size:
+        channel.start(round_)
+        channel.finish()
+    result = torch.zeros_like(lane.sent) if change_only else lane.sent.clone()
+    lane.mix_into(result)
+    return result.view(tensor.shape).to(tensor)
+
+
+def _greet_neighbors(
+    network: Network, transport: Transport, tensor: Tensor, weights: Mixing, round_: int
+) -> None:
+    """A roll call among neighbours only. It goes both ways on each link, so that both ends find out."""
+    plan = plans_for(network, weights)[round_ % weights.period]
+    peers = sorted({peer for peer, _ in [*plan.sends, *plan.receives]})
+    card = digest(str((_describe(network, {"": tensor}), weights.digest, round_)))
+    own = from_bytes(card)
+    with network.talking(f"round {round_} of mix()"):
+        sends, receives = [(peer, own) for peer in peers], [(peer, own.clone()) for peer in peers]
+        cards = transport.post(MIX_TAG, sends, receives).wait()
+    if others := [peer for peer in cards if cards[peer] != card]:
+        raise Disagreement(
+            f"{name_nodes(network.nodes)} called mix() for round {round_} with shape {tuple(tensor.shape)} "
+            f"and {tensor.dtype}, but {network.name_ranks(others)} has another shape, dtype, topology or "
+            "round. Make the same calls on every node"
+        )
+
+
+@torch.no_grad()
+def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
+    """The mean over nodes of each floating-point tensor, summed in double precision."""
+    network.roll_call(call, _describe(network, tensors))
+    means = {}
+    for name, tensor in tensors.items():
+        transport = network.transport(tensor.device)
+        wide = torch.promote_types(tensor.dtype, torch.float32 if tensor.is_mps else torch.float64)
+        total = _present_rows(network, tensor).sum(dim=0, dtype=wide).to(transport.device_for(tensor.device))
+        total = total.contiguous()
+        with network.talking(f"{call}()"):
+            count = transport.all_reduce(torch.view_as_real(total) if total.is_complex() else total)
+        means[name] = total.div_(count or len(network.present())).to(tensor)
+    return means
+
+
+@torch.no_grad()
+def first(network: Network, tensors: Mapping[str, Tensor], call: str) -> Iterator[tuple[str, Tensor]]:
+    """The share of each tensor that node 0 holds, or the first node present, one at a time."""
+    network.roll_call(call, _describe(network, tensors))
+    node = network.present()[0]
+    root = int(network.bounds.searchsorted(node, side="right")) - 1
+    row = node - network.nodes.start if node in network.nodes else 0
+    for name, tensor in tensors.items():
+        transport = network.transport(tensor.device)
+        value = (tensor[row] if network.stacked else tensor).to(transport.device_for(tensor.device))
+        value = value.clone(memory_format=torch.contiguous_format)
+        if value.numel():
+            with network.talking(f"{call}()"):
+                transport.broadcast(value, root)
+        yield name, value.to(tensor.device)
+
+
+def _present_rows(network: Network, tensor: Tensor) -> Tensor:
+    """`tensor` with a node dimension, less any nodes that have left the network."""
+    rows, held = tensor if network.stacked else tensor[None], network.nodes
+    return rows[[n - held.start for n in network.present() if n in held]] if network.conditions else rows

@@ -1,0 +1,111 @@
+"""What a communicator needs from the layer that moves bytes between processes."""
+
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+Messages = Sequence[tuple[int, Tensor]]
+"""Pairs of a peer's rank and a contiguous tensor, with each peer at most once."""
+
+# Far above the tags that a user's own point-to-point calls are likely to have.
+ROLL_CALL_TAG = 2**30
+MIX_TAG = ROLL_CALL_TAG + 1
+FIRST_SESSION_TAG = ROLL_CALL_TAG + 2
+
+STAMP_BYTES = 16
+GOODBYE = b"\xff" * STAMP_BYTES
+
+
+def as_bytes(tensor: Tensor) -> Tensor:
+    return tensor.view(-1).view(torch.uint8)
+
+
+def from_bytes(data: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+
+
+def to_bytes(tensor: Tensor) -> bytes:
+    return bytes(tensor.cpu().numpy())
+
+
+def stamp_of(message: Tensor) -> bytes:
+    return to_bytes(as_bytes(message)[:STAMP_BYTES])
+
+
+class Transfer:
+    """Sends and receives that were posted together. Their tensors must not be touched until `wait`."""
+
+    def wait(self) -> dict[int, bytes]:
+        """Finish, or raise `Unreachable`. Calling it again gives the same outcome.
+
+        A checked transport returns the first `STAMP_BYTES` of each message received, by sender.
+        """
+        return {}
+
+
+class Transport:
+    """Moves bytes between ranks. This base class is the case of one process, where nothing moves."""
+
+    rank = 0
+    size = 1
+    checked = False
+    """Whether the host sees messages arrive, tags are honoured, and a message may be short."""
+    warns = True
+    """Whether this rank gives a warning that all ranks have reason for. Of threads, one is enough."""
+
+    def device_for(self, device: torch.device) -> torch.device:
+        """Where a tensor must be to travel."""
+        return device
+
+    def has_company(self) -> bool:
+        """Whether other traffic of this process may deadlock with a transfer that is left in flight."""
+        return False
+
+    def new_tag(self) -> int:
+        """A tag never used before. All ranks ask together, after a roll call, and get the same one."""
+        return FIRST_SESSION_TAG
+
+    def post(self, tag: int, sends: Messages, receives: Messages) -> Transfer:
+        """Start a transfer without blocking. Any error is left for its `wait`."""
+        return Transfer()
+
+    @contextlib.contextmanager
+    def meanwhile(self, receive: Callable[[], object]) -> Iterator[None]:
+        """Have `receive` done by the end of the block, which it must not hold up.
+
+        Where no send waits for its receiver, it can simply come last.
+        """
+        yield
+        receive()
+
+    def drain(self, tag: int, peers: Collection[int], num_bytes: int) -> None:
+        """Receive and drop messages of up to `num_bytes` until each of `peers` has said `GOODBYE`."""
+
+    def all_gather(self, data: bytes) -> dict[int, bytes]:
+        """Every rank's `data`, which must be of one length."""
+        return {self.rank: data}
+
+    def all_reduce(self, tensor: Tensor) -> int | None:
+        """Replace a contiguous tensor by its sum over the ranks. If ranks can drop out, count those in it."""
+
+    def broadcast(self, tensor: Tensor, root: int) -> None:
+        """Replace a contiguous tensor by that of `root`, the first rank that is still present."""
+
+    def take_warnings(self) -> Sequence[str]:
+        """What the user has yet to be told."""
+        return ()
+
+    def close(self) -> None:
+        """Release whatever this transport alone holds."""
+
+    def unfinished(self) -> str:
+        """Names the transfers not yet waited for. Where it is equal on all ranks, `settle` cannot block."""
+        return ""
+
+    def settle(self) -> None:
+        """Wait for every unfinished transfer, so that those of dropped optimizers release their buffers."""
+
+    def abandon(self) -> None:
+        """Leave the unfinished transfers out of `settle` for good: some will never be answered."""

@@ -1,0 +1,170 @@
+"""Point to point over gloo."""
+
+import contextlib
+import time
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._errors import UNEQUAL_STEPS, Unreachable
+from ._base import (
+    GOODBYE,
+    ROLL_CALL_TAG,
+    Messages,
+    Transfer,
+    as_bytes,
+    from_bytes,
+    stamp_of,
+    to_bytes,
+)
+from ._group import GroupTransport
+
+_GRACE_SECONDS = 1.0
+_UNANSWERED_TAG = ROLL_CALL_TAG - 1
+
+
+class GlooTransfer(Transfer):
+    def __init__(self, transport: "GlooTransport", tag: int, sends: Messages, receives: Messages) -> None:
+        self._transport = transport
+        self._failures: dict[int, RuntimeError] = {}
+        self._stamps: dict[int, bytes] = {}
+        self._error: Unreachable | None = None
+        self._works: list[tuple[int, Any]] = []
+        self._receives = [(peer, tensor, _on_host(tensor)) for peer, tensor in receives]
+        # Receives go first: no payload moves until its receiver has posted.
+        for peer, _, host in self._receives:
+            self._post(transport.receive, peer, host, tag)
+        staged: dict[int, Tensor] = {}
+        for peer, tensor in sends:
+            if id(tensor) not in staged:
+                staged[id(tensor)] = tensor if tensor.is_cpu else _on_host(tensor).copy_(tensor)
+            self._post(transport.send, peer, staged[id(tensor)], tag)
+
+    def _post(self, operation: Any, peer: int, tensor: Tensor, tag: int) -> None:
+        try:
+            self._works.append((peer, operation(peer, as_bytes(tensor), tag)))
+        except RuntimeError as error:
+            # A peer that has taken its last step may be gone. That matters only if we take another.
+            self._failures[peer] = error
+
+    def wait(self, seconds: float | None = None) -> dict[int, bytes]:
+        try:
+            self._finish(seconds)
+        finally:
+            if not self._works:
+                self._transport.ledger.unfinished.pop(self, None)
+        receives, self._receives = self._receives, []
+        for peer, tensor, host in receives:
+            self._stamps[peer] = stamp_of(host)
+            if host is not tensor:
+                tensor.copy_(host, non_blocking=True)
+        return self._stamps
+
+    def _finish(self, seconds: float | None) -> None:
+        limit = self._transport.timeout.total_seconds() if seconds is None else seconds
+        deadline = time.monotonic() + limit
+        timed_out = False
+        while self._works:
+            # Each handle is waited for exactly once, as a second wait would block. After a failure the
+            # rest get a moment, so that the error names every peer that is missing and no other.
+            peer, work = self._works.pop(0)
+            remaining = 0 if self._failures else deadline - time.monotonic()
+            try:
+                work.wait(timedelta(seconds=max(remaining, min(limit, _GRACE_SECONDS), 0.001)))
+            except RuntimeError as error:
+                timed_out = timed_out or (is_timeout(error) and not self._failures)
+                self._failures.setdefault(peer, error)
+        self._works.clear()
+        if self._failures:
+            self._error = self._error or _diagnose(self._failures, limit if timed_out else None)
+            raise self._error from next(iter(self._failures.values()))
+
+
+def _diagnose(failures: dict[int, RuntimeError], timeout: float | None) -> Unreachable:
+    """Name the silent peers too when another has hung up: it may only have given up on one of them first."""
+    # A timeout fails every other wait in the group as well, in these words.
+    silent = {peer for peer, e in failures.items() if is_timeout(e) or "timeout caused" in str(e)}
+    gone = failures.keys() - silent
+    died = "closed its connection: its process has probably died, exited or given up on another node"
+    stuck = "it is frozen, cut off, busy with something else, or itself waiting for another node"
+    if timeout is not None:
+        advice = f"If it is only slow, raise `timeout`. {UNEQUAL_STEPS}"
+        cause = f"did not answer within the timeout of {timeout:g} s: {stuck}. {advice}"
+        return Unreachable(silent, cause, Unreachable(gone, died) if gone else None)
+    if not gone:
+        return Unreachable(silent, "is out of reach, as an earlier failure closed this process's connections")
+    cause = f"{died}. See its log for the first error. {UNEQUAL_STEPS}"
+    return Unreachable(gone, cause, Unreachable(silent, f"had not answered: {stuck}") if silent else None)
+
+
+def is_timeout(error: RuntimeError) -> bool:
+    return "timed out" in str(error).lower()
+
+
+def _on_host(tensor: Tensor) -> Tensor:
+    """gloo sends from and receives into CPU memory only."""
+    if tensor.is_cpu:
+        return tensor
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu", pin_memory=tensor.is_cuda)
+
+
+class GlooTransport(GroupTransport):
+    checked = True
+    _transfer = GlooTransfer
+
+    def send(self, peer: int, data: Tensor, tag: int) -> Any:
+        return dist.isend(data, group=self.group, group_dst=peer, tag=tag)
+
+    def receive(self, peer: int, data: Tensor, tag: int) -> Any:
+        return dist.irecv(data, group=self.group, group_src=peer, tag=tag)
+
+    def post(self, tag: int, sends: Messages, receives: Messages) -> Transfer:
+        self.group  # noqa: B018  (a destroyed group is an error at once, unlike a departed peer)
+        transfer = self._transfer(self, tag, sends, receives)
+        self.ledger.posts[tag] += 1
+        self.ledger.unfinished[transfer] = f"{tag}:{self.ledger.posts[tag]}"
+        return transfer
+
+    @contextlib.contextmanager
+    def meanwhile(self, receive: Callable[[], object]) -> Iterator[None]:
+        with ThreadPoolExecutor(1) as pool:
+            future = pool.submit(receive)
+            try:
+                yield
+                future.result()
+            except BaseException:
+                if wait([future], _GRACE_SECONDS).not_done:
+                    self._hang_up()  # or the thread would hold up the error, and the exit, until the timeout
+                raise
+
+    def _hang_up(self) -> None:
+        """End every wait of this process on the group. gloo's only means to that is a timeout."""
+        for peer in set(range(self.size)) - {self.rank}:
+            with contextlib.suppress(RuntimeError):
+                self.receive(peer, from_bytes(b"\0"), _UNANSWERED_TAG).wait(timedelta(milliseconds=1))
+
+    def drain(self, tag: int, peers: Collection[int], num_bytes: int) -> None:
+        def drain_one(peer: int) -> None:
+            sink = torch.empty(num_bytes, dtype=torch.uint8, device="cpu")
+            while self._transfer(self, tag, [], [(peer, sink)]).wait().get(peer, GOODBYE) != GOODBYE:
+                pass
+
+        # All at once: one peer may be unable to go on until another's message has been taken.
+        with ThreadPoolExecutor(max(len(peers), 1)) as pool:
+            list(pool.map(drain_one, peers))
+
+    def all_gather(self, data: bytes) -> dict[int, bytes]:
+        # Point to point, because a failed collective would not say which rank is missing.
+        own = from_bytes(data)
+        inbox = {peer: torch.empty_like(own) for peer in range(self.size) if peer != self.rank}
+        transfer = self.post(ROLL_CALL_TAG, [(peer, own) for peer in inbox], list(inbox.items()))
+        # Ctrl-C does not end a wait inside gloo, and nodes that are stuck on each other usually have one
+        # here.
+        with self.meanwhile(transfer.wait):
+            pass
+        return {rank: to_bytes(inbox.get(rank, own)) for rank in range(self.size)}

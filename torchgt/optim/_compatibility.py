@@ -1,0 +1,85 @@
+"""Refusing what would be unstable, miss the optimum or not fit, from what the parts declare."""
+
+import logging
+import warnings
+
+from .._utils._memory import memory_of
+from ..comm._communicator import Communicator, network_of
+from ..comm._protocol._network import Network
+from ._estimators._components import Components
+from ._interface._layout import Layout
+from ._interface._traits import Refusals, features_of, traits_of
+from ._method import Method
+
+_LOWEST_EIGENVALUE = -0.5  # tracking is stable for lr L < (1 + this)^2 / 2
+
+_UNLESS_SUPPORTED = {
+    "local_steps": "it has no form with local_steps that is known to be exact. Use GTSGD or GTSAGA on an "
+    "undirected graph, or leave local_steps out",
+    "faults": "nothing repairs its state. Use GTSGD or DSGD",
+}
+_ONE_MATRIX = (
+    "the coefficients come from the real eigenvalues of one symmetric matrix. Use a fixed undirected graph, "
+    "or plain gossip_rounds"
+)
+_BY_THE_CHANNELS: Refusals = {
+    ("chebyshev", "schedule"): _ONE_MATRIX,
+    ("chebyshev", "asymmetric"): _ONE_MATRIX,
+    ("compressor", "gossip_rounds"): "one undoes what the other saves. Send more bits",
+    ("compressor", "unbalanced"): "compression is known to be exact only on doubly stochastic weights. Use "
+    "GTSGD on an undirected graph or on the default topology",
+    ("biased_compressor", "direct"): "a biased compressor makes it diverge or drift. Use "
+    "Quantize(stochastic=True), or GTSGD, which takes any",
+    ("compressor", "faults"): "after a lost message the two ends hold different references. Leave it out; "
+    "local_steps does work",
+    ("gossip_rounds", "faults"): "only one round is repaired. Leave it out",
+}
+
+
+def check(method: Method, comm: Communicator) -> None:
+    traits, used = traits_of(method.rule), _features(method, network_of(comm))
+    lacking = {name: reason for name, reason in _UNLESS_SUPPORTED.items() if name not in traits.supports}
+    method.rule.check(comm.topology, method.name)
+    for refusals in (lacking, traits.refuses, traits_of(method.estimator).refuses, _BY_THE_CHANNELS):
+        for key, reason in refusals.items():
+            if all(names := [used.get(feature, "") for feature in features_of(key)]):
+                raise ValueError(f"{method.name} cannot take {' with '.join(names)}: {reason}")
+    if traits.risk and (risk := traits.risk(comm.topology, method.exchange.rounds)):
+        warnings.warn(f"{method.name} {risk}", stacklevel=2)
+
+
+def _features(method: Method, network: Network) -> dict[str, str]:
+    """The user's words for each feature that is in use."""
+    exchange, weights, compressor = method.exchange, network.weights, method.exchange.compressor
+    unstable = weights.fastest and not exchange.chebyshev
+    if unstable and weights.period == 1:
+        unstable = weights.spectrum_bounds[0] ** exchange.rounds < _LOWEST_EIGENVALUE
+    features = {
+        "local_steps": method.local_steps > 1 and "local_steps",
+        "faults": network.conditions and "faults or on_failure='continue'",
+        "nonlinear": method.transform.nonlinear,
+        "compressor": compressor and "a compressor",
+        "biased_compressor": compressor and not compressor.unbiased and f"this {type(compressor).__name__}",
+        "direct": exchange.direct and "no references",
+        "gossip_rounds": exchange.rounds > 1 and "gossip_rounds",
+        "chebyshev": exchange.chebyshev and "chebyshev=True",
+        "schedule": weights.period > 1 and "a schedule",
+        "asymmetric": not weights.symmetric and "weights that are not symmetric",
+        "unbalanced": not weights.doubly_stochastic and "weights that are not doubly stochastic",
+        "fastest": unstable and "'fastest' weights",
+    }
+    return {feature: str(words) for feature, words in features.items() if words}
+
+
+def check_table(components: Components, layout: Layout) -> None:
+    needed, memory = components.total * layout.size * layout.dtype.itemsize, memory_of(layout.device)
+    cost = (
+        f"the gradient table takes {needed / 1e9:,.3g} GB ({components.total:,} components of "
+        f"{layout.size:,} numbers)"
+    )
+    if needed > memory:
+        raise ValueError(
+            f"{cost}, but {layout.device} has {memory / 1e9:,.3g} GB of memory. Use GTSVRG, which keeps no "
+            "table, or fewer and larger components (fixed mini-batches)"
+        )
+    logging.getLogger("torchgt").info(cost)

@@ -1,0 +1,1 @@
+"""The one step that every method takes."""

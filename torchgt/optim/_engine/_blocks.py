@@ -1,0 +1,106 @@
+"""Running a rule on a large model in place, a block of columns at a time.
+
+On a CPU a step's time is that of its passes over memory. A block is small enough to stay in the cache from
+the rule's first operation to its last, and a large parameter and its `.grad` are used where they lie. A GPU
+does better with the few, large kernels of the flat step, which also takes every case that is left out here.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from ...comm._channels._plain import Channel
+from .._interface import Rule, Step, Stream, Workspace
+from .._interface._layout import Segment, copy_all
+from .._interface._store import Store
+from .._transforms import Transform
+from ._slips import Watched
+
+NUMBERS_PER_THREAD = 2**18
+
+
+class _Block:
+    """A copy of the rule that sees these columns of its vectors and streams, and no others."""
+
+    def __init__(self, blocks: "Blocks", segment: Segment, columns: slice) -> None:
+        self.segments = [copy.copy(segment)]
+        self.segments[0].columns = columns
+        self.lanes = [lane.part(columns) for lane in blocks.store.early]
+        self.x, self.gradient = blocks.x[:, columns], blocks.gradient[:, columns]
+        streams = {id(blocks.work.streams[lane.name]): Stream(lane, blocks.store) for lane in self.lanes}
+        rule, held = copy.copy(blocks.rule), vars(blocks.rule).items()
+        flat = {
+            k: v[:, columns] for k, v in held if isinstance(v, Tensor) and v.shape[1:] == blocks.x.shape[1:]
+        }
+        vars(rule).update({k: streams[id(v)] for k, v in held if id(v) in streams}, **flat)
+        self.rule = Watched(rule, list(flat.values()))
+
+
+class Blocks:
+    """The blocks of one node's parameters. `x` and `gradient` are the flat step's buffers."""
+
+    def __init__(self, rule: Rule, work: Workspace, store: Store, x: Tensor, gradient: Tensor) -> None:
+        self.rule, self.work, self.store, self.x, self.gradient = rule, work, store, x, gradient
+        self._width = NUMBERS_PER_THREAD * torch.get_num_threads()
+        self._views = store.layout.split(x), store.layout.split(gradient)
+        self._in_place: list[bool] = []
+        self._runs: list[tuple[slice, list[_Block]]] = []
+
+    def gradients(self) -> list[Tensor] | None:
+        """Every `.grad`, unless one is missing, sparse or not finite."""
+        gradients = [param.grad for param in self.store.layout.params]
+        dense = [g for g in gradients if g is not None and g.layout == torch.strided and not g.is_inference()]
+        # Backwards, which leaves the first ones in the cache.
+        whole = len(dense) == len(gradients) and math.isfinite(sum(each.sum().item() for each in dense[::-1]))
+        return dense if whole else None
+
+    def update(self, step: Step, transform: Transform, channel: Channel, gradients: list[Tensor]) -> None:
+        layout, rows = self.store.layout, channel.wire.wait()
+
+        def run(block: _Block, x: Tensor, gradient: Tensor) -> None:
+            step.segments = block.segments
+            block.rule.update(step, x, transform.prepare(step, x, gradient), block.gradient)
+
+        for numbers, blocks in self._plan():
+            params, first = layout.params[numbers], blocks[0]
+            if not self._in_place[numbers.start]:
+                channel.mix_parts(first.lanes, rows)
+                copy_all(self._views[0][numbers] + self._views[1][numbers], params + gradients[numbers])
+                run(first, first.x, first.gradient)
+                copy_all(params, self._views[0][numbers])
+                continue
+            copies = transform.overwrites_gradient(first.segments[0])
+            pieces = (
+                each.reshape(1, -1).split(self._width, 1) for each in (params[0], gradients[numbers.start])
+            )
+            for block, x, gradient in zip(blocks, *pieces, strict=True):
+                channel.mix_parts(block.lanes, rows, lazily=not copies)
+                run(block, x, block.gradient.copy_(gradient) if copies else gradient)
+                block.x.copy_(x)
+        step.segments = layout.segments
+        torch.clear_autocast_cache()
+
+    def _plan(self) -> Sequence[tuple[slice, list[_Block]]]:
+        """Runs of parameters: a large one with its blocks, or others that are gathered into one block."""
+        layout, least = self.store.layout, max(self._width // 8, 1)
+        in_place = [
+            p.numel() >= least and p.dtype == layout.dtype and p.is_contiguous() for p in layout.params
+        ]
+        if in_place != self._in_place:
+            self._in_place, self._runs = in_place, list(self._cut(in_place))
+        return self._runs
+
+    def _cut(self, in_place: list[bool]) -> Iterator[tuple[slice, list[_Block]]]:
+        columns, first = self.store.layout.columns, 0
+        for segment in self.store.layout.segments:
+            last = first + len(segment.params)
+            for end in range(first + 1, last + 1):
+                start, stop = columns[first].start, columns[end - 1].stop
+                if end == last or in_place[first] or in_place[end] or stop - start >= self._width:
+                    cuts = [*(range(start, stop, self._width) if in_place[first] else [start]), stop]
+                    yield slice(first, end), [_Block(self, segment, slice(*ends)) for ends in pairwise(cuts)]
+                    first = end

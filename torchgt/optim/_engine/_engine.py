@@ -1,0 +1,219 @@
+"""The one step that every method takes."""
+
+import copy
+import enum
+import struct
+import warnings
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..._utils._memory import holds_values
+from ...comm._channels._plain import Channel, Lane
+from ...comm._communicator import Communicator
+from ...comm._protocol._session import Session
+from .._interface import Estimator, Step, Workspace
+from .._interface._layout import Layout
+from .._interface._store import Store
+from .._interface._traits import traits_of
+from .._method import Method
+from . import _blocks
+from ._ddp import warn_of_ddp
+from ._finite import FiniteGuard
+from ._slips import Watched
+
+
+class Phase(enum.Enum):
+    """Where an engine stands with this round's early message. A round takes the last three in turn."""
+
+    UNJOINED = enum.auto()
+    """The nodes have not agreed on this layout, and nothing may be sent. Every engine begins here."""
+    EMPTY = enum.auto()
+    """The send buffer lacks the parameters, and is free to hold a step's working copy of them."""
+    STAGED = enum.auto()
+    """The send buffer holds the message, and no transport is using it. Within a round it is saved state."""
+    IN_FLIGHT = enum.auto()
+    """The transport owns the buffers. Nothing may write to them, and the exchange must be waited for once."""
+
+
+class Engine:
+    """A method at work on one layout of the parameters.
+
+    Early streams are sent as a step ends and received in the next, so they travel during the forward and
+    backward passes. Late streams are exchanged inside the rule's `update`.
+
+    Attributes:
+        moved: torchgt has overwritten the parameters on every node, so the next step goes back to EMPTY.
+    """
+
+    def __init__(
+        self, method: Method, layout: Layout, comm: Communicator, session: Session, steps: int
+    ) -> None:
+        self.method, self.layout, self.session, self.steps = method, layout, session, steps
+        self.name, self.local_steps, self.network = method.name, method.local_steps, session.network
+        self.phase, self.moved, self._overlap = Phase.UNJOINED, False, method.overlap
+        self.store = store = Store(layout)
+        work = Workspace(store, comm, method.local_steps)
+        self.estimator, self.transform = copy.copy(method.estimator), copy.copy(method.transform)
+        self.estimator.setup(work)
+        self._committed_last = set(store.vectors)
+        self.transform.setup(store)
+        (rule := copy.copy(method.rule)).setup(work)
+        self._estimator, self._rule = (
+            Watched(part, [*store.vectors.values()]) for part in (self.estimator, rule)
+        )
+        self._early, self._late = self._channel(store.early), self._channel(store.late)
+        store.finish_setup()
+        self._x = self._sent_x = (
+            work.streams["parameters"].sent if "parameters" in work.streams else store.zeros()
+        )
+        if self.local_steps > 1 and self._early is not None:
+            # It is in flight for a whole round, while the parameters move on.
+            store.vectors["round_start"], self._x = self._sent_x, store.zeros()
+
+        # Borrowing overwrites state, so it will do only if nothing can fail once the early exchange is in.
+        self._backup: dict[str, Tensor] | None = {} if self._late and self.network.control.size > 1 else None
+        self._lent = (
+            store.lent() if store.lent and self._backup is None and method.nonfinite == "skip" else None
+        )
+        self._gradient = store.zeros() if self._lent is None else self._lent
+        self._guard = FiniteGuard(method.nonfinite, comm.nodes)
+        self._blocks = (
+            _blocks.Blocks(rule, work, store, self._x, self._gradient) if self._suits_blocks() else None
+        )
+
+    def _channel(self, lanes: list[Lane]) -> Channel | None:
+        if not lanes:
+            return None
+        channel = self.method.exchange.channel(self.session, lanes, self.layout.dtype, self.layout.device)
+        self.store.vectors.update(channel.state)
+        self.store.tables.update(channel.state)
+        return channel
+
+    def _suits_blocks(self) -> bool:
+        method, layout, store = self.method, self.layout, self.store
+        large = layout.rows == 1 and layout.size > _blocks.NUMBERS_PER_THREAD
+        by_column = "blocks" in traits_of(method.rule).supports and method.transform.max_grad_norm is None
+        one_exchange = self._early is not None and self._early.in_parts and not (store.late or store.initial)
+        takes_grad = (
+            type(method.estimator) is Estimator and self.local_steps == 1 and not store.before_sending
+        )
+        return (
+            large and by_column and one_exchange and takes_grad and self._x.is_cpu and holds_values(self._x)
+        )
+
+    def step(self, closure: Callable[[], Any] | None, index: Any, grad_scale: Any, found_inf: Any) -> Any:
+        """Communicate first and commit second, so that a step that fails changes nothing."""
+        step = Step(self, closure, index, grad_scale, found_inf)
+        loss = self.estimator.evaluate(step)
+        self.network.check_usable()
+        if self.phase is Phase.UNJOINED or self.session.tag is None:
+            self._join()
+        self._send(step.ends_round)
+        if self._blocks and self._early and found_inf is None and (gradients := self._blocks.gradients()):
+            self.phase = Phase.EMPTY
+            self._blocks.update(step, self.transform, self._early, gradients)
+            self.transform.finish(step)
+        else:
+            self._update(step, found_inf)
+        self.steps = self.session.step = self.steps + 1
+        if step.ends_round:
+            self.phase = Phase.EMPTY
+            if self._overlap:
+                self._send(True, x_is_current=self._x is self._sent_x and not self.layout.rounds)
+        self._guard.warn()
+        return loss
+
+    def _update(self, step: Step, found_inf: Any) -> None:
+        """The rule on flat copies of the gradients and parameters."""
+        if self._lent is not None:
+            self._receive(step)
+        self._estimator.check("estimate", self.estimator.estimate(step, self._gradient), self._gradient)  # type: ignore[func-returns-value]
+        step.skipped = self._guard.inspect(self._gradient, self.steps, found_inf)
+        may_fail = self._backup is not None and step.ends_round
+        restore = self.store.backup(self._backup, self._committed_last) if may_fail else None  # type: ignore[arg-type]
+        try:
+            self._receive(step)
+            if self.local_steps == 1:
+                self.phase = Phase.EMPTY
+            x = step.read_parameters(self._x)  # as they are now: the user may have edited what was sent
+            self.store.awaited = True
+            self._rule.update(step, x, self.transform.prepare(step, x, self._gradient), self._lent)
+        except BaseException:
+            if restore is not None:
+                restore()
+            raise
+        self.transform.finish(step)
+        self.estimator.commit(step)
+        self._estimator.check("commit", None)
+        self.layout.write_parameters(x)
+
+    def exchange_late(self) -> None:
+        if self._late is None:
+            raise ValueError("step.exchange() needs a stream declared with blocking=True")
+        self.store.awaited = False
+        self._start(self._late)
+        self._late.finish()
+
+    def _start(self, channel: Channel) -> None:
+        # In single precision, as hosts may differ in the last bit of a scheduler's cosine.
+        rates = self.store.rates(self.layout.segments) if self.store.rates else ()
+        channel.start(self.steps // self.local_steps, zlib.crc32(struct.pack(f"<{len(rates)}f", *rates)))
+
+    def _send(self, needed_now: bool, x_is_current: bool = False) -> None:
+        """Start this round's early exchange, unless it is under way already or may wait."""
+        if self._early is None:
+            return
+        if self.moved:
+            stale, self.phase, self.moved = self.phase is Phase.IN_FLIGHT, Phase.EMPTY, False
+            if stale:
+                self._early.wire.wait()  # and leave all state as if it had never been sent
+        if self.phase is Phase.EMPTY:
+            if not x_is_current:
+                self.layout.read_parameters(self._sent_x)
+            for change in self.store.before_sending:
+                change(self._sent_x)
+            self.phase = Phase.STAGED
+        if self.phase is Phase.STAGED and (needed_now or self._overlap):
+            self._start(self._early)
+            self.phase = Phase.IN_FLIGHT
+
+    def _receive(self, step: Step) -> None:
+        if self._early is not None and step.ends_round and self.phase is Phase.IN_FLIGHT:
+            self.phase = Phase.STAGED
+            self._early.finish()
+
+    def _join(self) -> None:
+        """Before this layout's first message, agree on it with every node."""
+        method, layout, network = self.method, self.layout, self.network
+        transport, channels = network.transport(layout.device), [c for c in (self._early, self._late) if c]
+        description = {"method": method.name, "option": method.options(network), **layout.describe()}
+        if network.ranks and len(network.ranks) > 1:
+            warn_of_ddp(layout.params, network.ranks)
+        if not transport.checked:
+            description["overlap"] = method.overlap  # with no tags, messages pair up by their order alone
+        # A compressor need not send what all nodes hold already, which would take a coarse one many rounds.
+        unsent = [s for s in layout.segments if method.exchange.compressor and "primed" not in s.state]
+        start = layout.fingerprint(self._x, layout.segments if self.steps == 0 else unsent)
+        self.session.step = self.steps
+        same = self.session.open(description, layout.device, b"mixed" if start is None else start)
+        for channel in channels:
+            channel.wire.join()
+        if method.overlap and not transport.checked:
+            self._overlap = not any(network.gather(transport.has_company(), "step").values())
+        self.phase = Phase.STAGED if self.steps % self.local_steps else Phase.EMPTY
+        same &= start is not None
+        for segment in unsent:
+            segment.state["primed"] = True
+            for channel in channels if same else ():
+                channel.prime("parameters", self._x, segment.columns)
+            if same and self.phase is Phase.STAGED:  # this round's message must match the references
+                segment.of(self._sent_x).copy_(segment.of(self._x))
+        if self.steps == 0 and not same and network.control.warns:
+            warnings.warn(
+                "the nodes start from different parameters. Convex problems converge all the same, but "
+                "averaging unrelated neural networks harms them: call torchgt.broadcast(model, comm) first",
+                stacklevel=2,
+            )

@@ -1,0 +1,85 @@
+"""Keeping one node's NaN out of the network."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._utils._arguments import name_nodes
+from ..._utils._memory import holds_values
+
+POLICIES = ("skip", "raise")
+
+
+class FiniteGuard:
+    """Finds the nodes whose gradient is not finite, and announces them.
+
+    With "skip" on an accelerator the host never waits for the answer: the step masks those nodes on the
+    device, and the warning comes at a later step, once a copy of the record has arrived by itself.
+    """
+
+    def __init__(self, policy: str, nodes: range) -> None:
+        self._policy, self._nodes = policy, nodes
+        self._reports = 0
+        self._named: set[int] = set()
+        self._warning = ""
+        self._unreported: Tensor | None = None  # for each node, 1 + the last step at which it was skipped
+        self._copy: tuple[Tensor, Any] | None = None
+
+    def inspect(self, gradient: Tensor, step: int, found_inf: Any) -> Tensor | None:
+        """The `[nodes, 1]` mask of nodes to skip, or None if there is known to be none."""
+        on_host = gradient.is_cpu and holds_values(gradient)
+        if on_host and math.isfinite(gradient.sum()) and not found_inf:
+            return None
+        bad = unexpected = ~gradient.sum(dim=1, keepdim=True).isfinite()
+        if found_inf is not None:
+            # An overflow is routine under GradScaler. Its verdict covers the whole process, so it is needed
+            # only where the gradients no longer show which node overflowed.
+            overflow = torch.as_tensor(found_inf).to(gradient.device, non_blocking=True).bool().any()
+            unexpected = bad & ~overflow
+            bad = bad | (overflow & ~bad.any())
+        if on_host or (self._policy == "raise" and holds_values(gradient)):
+            self._announce(unexpected.view(-1) * (step + 1))
+        elif holds_values(gradient):
+            self._announce_later(unexpected.view(-1), step)
+        return bad
+
+    def warn(self) -> None:
+        """Call this once the step is whole, as a warning filter may turn it into an exception."""
+        if self._warning:
+            text, self._warning = self._warning, ""
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+
+    def _announce_later(self, bad: Tensor, step: int) -> None:
+        if self._unreported is None or self._unreported.device != bad.device:
+            self._unreported = torch.zeros_like(bad, dtype=torch.int64)
+        self._unreported.masked_fill_(bad, step + 1)
+        if self._copy is not None:
+            record, event = self._copy
+            if not event.query():
+                return
+            self._announce(record)
+        self._copy = self._unreported.to("cpu", non_blocking=True, copy=True), _mark(bad.device)
+        self._unreported.zero_()
+
+    def _announce(self, record: Tensor) -> None:
+        steps = {node: step - 1 for node, step in zip(self._nodes, record.tolist(), strict=True) if step}
+        if not steps:
+            return
+        what = f"the gradient of {name_nodes(steps)} is not finite (NaN or inf) at step {max(steps.values())}"
+        advice = "Check that node's data. If it goes on, the run has diverged: lower lr"
+        if self._policy == "raise":
+            raise FloatingPointError(f"{what}; nothing was changed. {advice}")
+        self._reports += 1
+        # Each node's first time, and the 10th, 100th, ... of all.
+        if steps.keys() - self._named or math.log10(self._reports).is_integer():
+            self._named.update(steps)
+            times = f" ({self._reports} times so far)" * (self._reports > 1)
+            self._warning = f"{what}, and was skipped{times}. {advice}"
+
+
+def _mark(device: torch.device) -> Any:
+    """An event that completes with the work queued on `device` so far."""
+    return torch.accelerator.current_stream(device).record_event()

@@ -1,0 +1,9 @@
+"""What estimators and rules are written against. `torchgt.compose` exports it."""
+
+from ._bases import Estimator, Rule
+from ._layout import Segment
+from ._step import Step
+from ._traits import Traits
+from ._workspace import Stream, Workspace
+
+__all__ = ["Estimator", "Rule", "Segment", "Step", "Stream", "Traits", "Workspace"]

@@ -1,0 +1,164 @@
+"""Parameters as the columns of one flat tensor, `[nodes held here, size]`."""
+
+import functools
+import hashlib
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._utils._memory import holds_values
+from ...comm._protocol._network import Network
+
+
+class Segment:
+    """Adjacent columns whose parameters share a group and a history.
+
+    Attributes:
+        options: Their parameter group. Schedulers change it, so read it at every step.
+        params, columns: The parameters, and where they lie in a flat tensor.
+        state: Numbers and small tensors that are checkpointed with these parameters.
+    """
+
+    def __init__(self, options: Mapping[str, Any], params: list[Tensor], columns: slice) -> None:
+        self.options, self.params, self.columns = options, params, columns
+        self.state: dict[str, Any] = {}
+
+    @property
+    def lr(self) -> float:
+        return float(self.options["lr"])
+
+    def of(self, flat: Tensor) -> Tensor:
+        """This segment's columns of a flat tensor."""
+        return flat if flat.shape[1] == self.columns.stop - self.columns.start else flat[:, self.columns]
+
+
+def trainable(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
+    return [param for group in groups for param in group["params"] if param.requires_grad]
+
+
+def check_parameter(param: Tensor, name: str, network: Network) -> torch.Size:
+    """Return the shape of one node's share of it."""
+    if not param.is_floating_point() or param.layout != torch.strided or hasattr(param, "device_mesh"):
+        raise TypeError(
+            f"parameters must be real, dense and unsharded, but {name} is a {type(param).__name__} of "
+            f"{param.dtype}, {param.layout}. Keep a complex one as its torch.view_as_real; do not use FSDP"
+        )
+    return network.node_shape(param, name)
+
+
+class Layout:
+    """Where each of `params` lies in a flat tensor. No parameter is ever pointed into one.
+
+    Elements lie in logical order, so nodes whose memory formats differ still agree.
+
+    Args:
+        cohorts: A number for each parameter, equal for those that joined the run together.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[Mapping[str, Any]],
+        cohorts: Mapping[Tensor, int],
+        network: Network,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        self.cohorts = cohorts
+        self.rows = len(network.nodes)
+        self.params: list[Tensor] = []
+        self.names: list[str] = []
+        self.shapes: list[torch.Size] = []
+        self.segments: list[Segment] = []
+        self.frozen: list[str] = []
+        self._lead = (self.rows,) if network.stacked else ()
+        self.columns: list[slice] = []
+        self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self.size = 0
+
+        numbers = itertools.count()
+        for group in groups:
+            for cohort, run in itertools.groupby(group["params"], key=cohorts.get):
+                params, first = list(run), self.size
+                for param in params:
+                    name = f"parameter {next(numbers)}"
+                    if cohort is None:
+                        self.frozen.append(name)
+                    else:
+                        self._add(param, name, check_parameter(param, name, network))
+                if cohort is not None:
+                    self.segments.append(Segment(group, params, slice(first, self.size)))
+
+        devices = list(dict.fromkeys(param.device for param in self.params)) or [torch.device("cpu")]
+        if len(devices) > 1:
+            raise ValueError(
+                f"one optimizer's parameters must be on one device, but these are on {devices[0]} and "
+                f"{devices[1]}; build an optimizer for each device (they can share the communicator)"
+            )
+        self.device = devices[0]
+        self.dtype = functools.reduce(torch.promote_types, (param.dtype for param in self.params), dtype)
+        self.rounds = any(param.dtype != self.dtype for param in self.params)
+
+    def _add(self, param: Tensor, name: str, shape: torch.Size) -> None:
+        self.params.append(param)
+        self.names.append(name)
+        self.shapes.append(shape)
+        self.columns.append(slice(self.size, self.size + shape.numel()))
+        self.size += shape.numel()
+
+    def split(self, flat: Tensor, lead: tuple[int, ...] | None = None) -> list[Tensor]:
+        """Views of `flat` in the parameters' shapes, or with `lead` in place of the node dimension."""
+        lead = self._lead if lead is None else lead
+        pieces = zip(self.columns, self.shapes, strict=True)
+        return [flat[:, columns].view((*lead, *shape)) for columns, shape in pieces]
+
+    def _cached_split(self, flat: Tensor) -> list[Tensor]:
+        if id(flat) not in self._views:
+            if len(self._views) >= 8:  # someone passes a new tensor at each step
+                self._views.clear()
+            self._views[id(flat)] = flat, self.split(flat)
+        return self._views[id(flat)][1]
+
+    def read_parameters(self, out: Tensor) -> None:
+        copy_all(self._cached_split(out), self.params)
+
+    def write_parameters(self, flat: Tensor) -> None:
+        copy_all(self.params, self._cached_split(flat))
+        torch.clear_autocast_cache()  # or a pass under autocast would reuse the casts of the old values
+
+    def read_gradients(self, out: Tensor) -> None:
+        """A missing gradient counts as zero."""
+        targets, gradients = [], []
+        for view, param in zip(self._cached_split(out), self.params, strict=True):
+            if (gradient := param.grad) is None:
+                view.zero_()
+            else:
+                targets.append(view)
+                gradients.append(gradient if gradient.layout == torch.strided else gradient.to_dense())
+        copy_all(targets, gradients)
+
+    def describe(self) -> dict[str, Any]:
+        """What must be the same on every node."""
+        return {
+            "shape": {name: str(tuple(shape)) for name, shape in zip(self.names, self.shapes, strict=True)},
+            "dtype": {name: str(param.dtype) for name, param in zip(self.names, self.params, strict=True)},
+            "frozen parameters": ", ".join(self.frozen) or "none",
+        }
+
+    def fingerprint(self, out: Tensor, segments: Sequence[Segment]) -> bytes | None:
+        """Read the parameters. A digest of those of `segments`, or None if the nodes held here differ."""
+        if not (segments and holds_values(out)):
+            return b""
+        self.read_parameters(out)
+        digest = hashlib.sha256()
+        for values in (segment.of(out) for segment in segments):
+            if not torch.equal(values, values[:1].expand_as(values)):
+                return None
+            digest.update(values[0].cpu().numpy().data)
+        return digest.digest()
+
+
+def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+    if targets:
+        torch._foreach_copy_(targets, sources)

@@ -1,0 +1,113 @@
+"""The flat state of one engine."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...comm._channels._plain import Lane
+from ._layout import Layout, Segment
+
+
+class Store:
+    """What the parts of a method have asked a `Workspace` for.
+
+    Attributes:
+        tables: The vectors whose rows are not the nodes held here.
+        optional: The vectors that are made when first needed.
+        early, late: The lanes that travel between steps, and those that travel inside one.
+        initial: The first value of each lane that is no flat tensor.
+        lent: A flat tensor that may hold the gradient between an exchange and the rule's update.
+        awaited: This step has yet to exchange the late lanes.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.values: dict[str, Any] = {}
+        self.vectors: dict[str, Tensor] = {}
+        self.tables: set[str] = set()
+        self.optional: set[str] = set()
+        self.early: list[Lane] = []
+        self.late: list[Lane] = []
+        self.initial: dict[str, Tensor] = {}
+        self.lent: Callable[[], Tensor] | None = None
+        self.before_sending: list[Callable[[Tensor], object]] = []
+        self.rates: Callable[[Sequence[Segment]], Sequence[float]] | None = None
+        self.complete = self.awaited = False
+
+    def zeros(self, rows: int | None = None) -> Tensor:
+        layout = self.layout
+        return torch.zeros(
+            layout.rows if rows is None else rows, layout.size, dtype=layout.dtype, device=layout.device
+        )
+
+    def vector(self, name: str, rows: int | None = None) -> Tensor:
+        if name not in self.vectors:
+            self.vectors[name] = self.zeros(rows)
+        return self.vectors[name]
+
+    def claim(self, name: str) -> None:
+        if self.complete:
+            raise ValueError(f"{name!r} is asked for too late to be checkpointed; ask for it in setup(work)")
+        if name in {*self.vectors, *self.optional, *(lane.name for lane in self.early + self.late), "cohort"}:
+            raise ValueError(f"there is already a stream or vector named {name!r}; choose another name")
+
+    def finish_setup(self) -> None:
+        """Once the lanes have their buffers, those become state."""
+        self.complete = True
+        for lane in self.early + self.late:
+            if lane.name in self.initial:
+                self.values[lane.name] = lane.sent.copy_(self.initial[lane.name])
+            elif lane.name != "parameters":
+                self.vectors[lane.name] = lane.sent
+
+    def views(self) -> dict[Tensor, dict[str, Tensor]]:
+        views: dict[Tensor, dict[str, Tensor]] = {param: {} for param in self.layout.params}
+        for name, flat in self.vectors.items():
+            pieces = self.layout.split(flat, (len(flat),) if name in self.tables else None)
+            for entry, piece in zip(views.values(), pieces, strict=True):
+                entry[name] = piece
+        return views
+
+    def backup(self, spare: dict[str, Tensor], skip: set[str]) -> Callable[[], None]:
+        """Copy all state but `skip` into `spare`, and return a function that puts it back."""
+        names = [name for name in self.vectors if name not in skip]
+        for name in names:
+            if name not in spare:
+                spare[name] = torch.empty_like(self.vectors[name])
+            spare[name].copy_(self.vectors[name])
+        small = [self.values, *(segment.state for segment in self.layout.segments)]
+        copies = [
+            {k: v.clone() if isinstance(v, Tensor) else copy.copy(v) for k, v in s.items()} for s in small
+        ]
+
+        def restore() -> None:
+            for name in self.vectors.keys() - skip:
+                if name in names:
+                    self.vectors[name].copy_(spare[name])
+                else:
+                    del self.vectors[name]
+            for state, saved in zip(small, copies, strict=True):
+                for key in state.keys() - saved.keys():
+                    del state[key]
+                assign(state, saved, self.layout.device)
+
+        return restore
+
+
+def assign(state: dict[str, Any], saved: dict[str, Any], device: torch.device) -> None:
+    """Update `state`, writing into its tensors where it has them, as others may hold views of those."""
+    for key, value in saved.items():
+        if not isinstance(value, Tensor):
+            state[key] = value
+        elif isinstance(state.get(key), Tensor):
+            if state[key].shape != value.shape:
+                raise ValueError(
+                    f"the saved {key!r} has shape {tuple(value.shape)}, but this optimizer's has "
+                    f"{tuple(state[key].shape)}; load it with the model, topology and options that saved it"
+                )
+            state[key].copy_(value)
+        else:
+            state[key] = value.to(device, copy=True)

@@ -1,0 +1,66 @@
+"""What a part says of itself."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ..._utils._arguments import check_choice
+from ...topology import Topology
+
+Refusals = Mapping[Any, str]
+
+_ABILITIES = "local_steps", "faults", "blocks"
+_FEATURES = (
+    "local_steps faults nonlinear compressor biased_compressor gossip_rounds chebyshev schedule asymmetric "
+    "unbalanced fastest push_sum another_topology"
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What a rule or an estimator supports and needs, as its `declare()` returns it.
+
+    Args:
+        name: In errors and checkpoints. By default the name of its class.
+        options: Settings that all nodes must agree on, and a checkpoint must match.
+        supports: What a rule opts in to, of "local_steps", "faults" and "blocks". A subclass that overrides
+            `setup` or `update` must opt in again.
+        refuses: For a feature, or a tuple of features that are used together, the reason and an alternative.
+        dtype: The least precision that a rule's state needs.
+        risk: `risk(topology, gossip_rounds)` gives the text of a warning about a rule, or None.
+        under_push_sum: The `refuses`, `dtype` and `risk` that a rule adds inside `PushSum`.
+        num_components: Of an estimator whose steps take `index=`.
+        table: Whether that estimator keeps a vector for each component, which must fit in memory.
+    """
+
+    name: str = ""
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    supports: Collection[str] = ()
+    refuses: Refusals = dataclasses.field(default_factory=dict)
+    dtype: torch.dtype = torch.float32
+    risk: Callable[[Topology, int], str | None] | None = None
+    under_push_sum: "Traits | None" = None
+    num_components: int | Sequence[int] | None = None
+    table: bool = False
+
+    def __post_init__(self) -> None:
+        for ability in self.supports:
+            check_choice("each of `supports`", ability, _ABILITIES)
+        for feature in (feature for key in self.refuses for feature in features_of(key)):
+            check_choice("each feature in `refuses`", feature, _FEATURES.split())
+
+
+def features_of(key: Any) -> tuple[str, ...]:
+    return key if isinstance(key, tuple) else (key,)
+
+
+def traits_of(part: Any) -> Traits:
+    """What `part` declares, less what was opted in to for another `setup` or `update` than its own."""
+    traits, kind = part.declare(), type(part)
+    declarer = next(each for each in kind.__mro__ if "declare" in vars(each))
+    same = all(getattr(kind, name, None) is getattr(declarer, name, None) for name in ("setup", "update"))
+    return dataclasses.replace(
+        traits, name=traits.name or kind.__name__, supports=traits.supports if same else ()
+    )

@@ -1,0 +1,125 @@
+"""Where the parts of a method ask for state and streams."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ...comm._channels._plain import Lane
+from ...comm._communicator import Communicator
+from ...topology._topology import Topology, mixing_of
+from ._layout import Segment
+from ._store import Store
+
+
+class Stream:
+    """One quantity that nodes mix with their neighbours. Get one from `Workspace.stream`.
+
+    Attributes:
+        blocking: Whether it travels in `step.exchange()`, and not between steps.
+    """
+
+    def __init__(self, lane: Lane, store: Store, blocking: bool = False) -> None:
+        self._lane, self._store, self.blocking = lane, store, blocking
+
+    @property
+    def sent(self) -> Tensor:
+        """What the nodes held here send, `[nodes, size]`. Write into it only in a rule's `update`."""
+        if not self._store.complete:
+            raise ValueError(
+                f"stream {self._lane.name!r} has no `sent` until setup() has returned; use it in update()"
+            )
+        return self._lane.sent
+
+    @sent.setter
+    def sent(self, value: Tensor) -> None:
+        if value is not self.sent:  # `sent += ...` assigns the same tensor
+            raise ValueError(
+                f"stream {self._lane.name!r} sends from a fixed buffer; write with sent.copy_(...)"
+            )
+
+    def mix_into(self, target: Tensor, alpha: float = 1.0, *, segment: Segment | None = None) -> None:
+        """Add `alpha * (W v - v)` to `target`, or to one segment of it. v is what was last sent."""
+        if self.blocking and self._store.awaited:
+            raise ValueError(
+                f"stream {self._lane.name!r} is blocking, so call step.exchange() before mixing it"
+            )
+        self._lane.mix_into(
+            segment.of(target) if segment else target, alpha, segment.columns if segment else None
+        )
+
+
+class Workspace:
+    """Hands out flat state, which is then checkpointed and follows parameters as they are frozen or added.
+
+    A flat tensor has a row for each node held in this process and a column for each trainable number.
+
+    Attributes:
+        topology: The communicator's topology.
+        nodes: The nodes held here, one for each row.
+        size: The number of columns.
+        dtype: That of all state: the parameters' widest, and at least float32.
+        local_steps: The steps from one exchange to the next.
+        values: Checkpointed state that belongs to no parameter: numbers and tensors, by name.
+        streams: Those declared so far, by name.
+    """
+
+    def __init__(self, store: Store, comm: Communicator, local_steps: int) -> None:
+        self.topology, self.nodes, self.stacked = comm.topology, comm.nodes, comm.stacked
+        self.size, self.dtype, self.device = store.layout.size, store.layout.dtype, store.layout.device
+        self.local_steps, self.values, self._store = local_steps, store.values, store
+        self.streams: dict[str, Stream] = {}
+
+    def scratch(self) -> Tensor:
+        """A flat tensor that is not saved."""
+        return self._store.zeros()
+
+    def vector(self, name: str, rows: int | None = None) -> Tensor:
+        """Flat state that starts at zero, and shows as `optimizer.state[p][name]`.
+
+        Args:
+            rows: For a table, its number of rows.
+        """
+        self._store.claim(name)
+        if rows is not None:
+            self._store.tables.add(name)
+        return self._store.vector(name, rows)
+
+    def stream(
+        self,
+        name: str,
+        *,
+        blocking: bool = False,
+        weights: Topology | None = None,
+        conserved: bool = False,
+        initial: Tensor | None = None,
+    ) -> Stream:
+        """Declare a flat tensor to exchange with neighbours. Its `sent` exists once `setup` has returned.
+
+        What `sent` holds at the end of a step travels during the next forward and backward pass, and can be
+        mixed in the next `update`. It starts at zero, and is checkpointed. The stream named "parameters"
+        needs no filling: it sends `x`.
+
+        Args:
+            blocking: Exchange it inside `update` instead, by `step.exchange()`.
+            weights: Other weights than the topology's, on the same links.
+            conserved: What it is mixed into must keep its sum over the nodes present, even under faults.
+            initial: Its first value, `[nodes, any width]`, if it is not a flat tensor that starts at zero.
+        """
+        store = self._store
+        store.claim(name)
+        size = self.size if initial is None else store.initial.setdefault(name, initial).shape[1]
+        lane = Lane(name, size, mixing_of(weights or self.topology), conserved)
+        (store.late if blocking else store.early).append(lane)
+        return self.streams.setdefault(name, Stream(lane, store, blocking))
+
+    def lend(self, buffer: Callable[[], Tensor]) -> None:
+        """Save memory: `update` is done with `gradient` before it uses `buffer()`, which may thus hold it."""
+        self._store.lent = buffer
+
+    def before_sending(self, change: Callable[[Tensor], object]) -> None:
+        """Have `change(x)` turn a copy of the parameters, in place, into what is sent between steps."""
+        self._store.before_sending.append(change)
+
+    def compare_rates(self, rates: Callable[[Sequence[Segment]], Sequence[float]]) -> None:
+        """Have each exchange raise unless the learning rates `rates(segments)` equal the neighbours'."""
+        self._store.rates = rates

@@ -1,0 +1,1 @@
+"""The named optimizers. Each only picks an estimator and a rule."""

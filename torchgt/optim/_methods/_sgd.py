@@ -1,0 +1,114 @@
+"""SGD with gossip: tracked, plain and quantized."""
+
+from typing import Any
+
+from ...compression import Quantize
+from .._rules import Gossip, Tracking
+from ._signatures import SGDLike
+
+
+class GTSGD(SGDLike):
+    """SGD with gradient tracking: the replacement for `torch.optim.SGD` under DDP.
+
+    Each node steps along d, its estimate of the whole network's mean gradient, so nodes with different data
+    still agree on the optimum. With m_k the gradient after weight decay and momentum, as in torch:
+
+        d_k     = W d_{k-1} + m_k - m_{k-1}
+        x_{k+1} = W x_k - lr d_k
+
+    On one node it is `torch.optim.SGD`. With full gradients it is GT-DGD. On a `DiGraph` it is `AB`.
+
+    Args:
+        params, lr, momentum, dampening, weight_decay, nesterov: As in `torch.optim.SGD`. A missing gradient
+            counts as zero, so decay and momentum still apply to it.
+        comm: By default the worker's inside `simulate`, else a `DistributedCommunicator` if there is a
+            process group, else a single node.
+        adapt_then_combine: Take x_{k+1} = W (x_k - lr d_k). It is stable at larger steps, but x then travels
+            in a second round that cannot be hidden.
+        overlap: Exchange during the next forward and backward pass. Nothing is stale: False gives the same
+            bits, unless you edit the parameters between steps, which neighbours then see a step sooner.
+        max_grad_norm: Clip each node's direction d to this norm. Unlike clipping `.grad`, it leaves the
+            optimum where it is.
+        compressor: From `torchgt.compression`, such as `Quantize(bits=8)`. The optimum stays where it is.
+        local_steps: Communicate once in this many steps. Tracking corrects the drift between rounds.
+        gossip_rounds: Communicate this many times in a step. Only the first round can overlap.
+        chebyshev: Combine those rounds so that they mix faster, on a fixed undirected graph.
+        nonfinite: What to do about a gradient with NaN or inf: "skip" it with a warning, and go on
+            communicating, or "raise" `FloatingPointError`, which makes the host wait for a GPU at each step.
+        maximize: As in torch.
+        foreach, fused: Accepted, as torch takes them. They have no effect.
+        differentiable, capturable: Must be False, as a step waits for other processes.
+
+    Example:
+        >>> import torch, torchgt
+        >>> def train(comm):  # each node pulls toward its own number
+        ...     x = torch.zeros(1, requires_grad=True)
+        ...     optimizer = torchgt.GTSGD([x], lr=0.1, comm=comm)
+        ...     for _ in range(200):
+        ...         optimizer.zero_grad()
+        ...         ((x - comm.node) ** 2 / 2).sum().backward()
+        ...         optimizer.step()
+        ...     return round(x.item(), 3)
+        >>> torchgt.simulate(train, torchgt.topology.ring(4))
+        [1.5, 1.5, 1.5, 1.5]
+
+    Cost: one message of two vectors to each neighbour a step. The paper sends them in two consecutive rounds.
+
+    Reference: Xin, Kar and Khan, "An introduction to decentralized stochastic optimization with gradient
+    tracking", Algorithm 2.
+    """
+
+    _parts = "GTSGD", Tracking
+
+
+class DSGD(SGDLike):
+    """Decentralized SGD: gossip without tracking.
+
+        x_{k+1} = W x_k - lr m_k
+
+    It sends half as much as `GTSGD`, and does as well when all nodes have alike data. When they do not, it
+    stalls at a distance from the optimum that grows with `lr`. With full gradients it is DGD. With a
+    `compressor` and `adapt_then_combine` it is CHOCO-SGD.
+
+    Args: As for `GTSGD`.
+
+    Example:
+        >>> import torch, torchgt
+        >>> comm = torchgt.MatrixCommunicator(torchgt.topology.ring(4))
+        >>> x = torch.zeros(4, requires_grad=True)  # a number for each node
+        >>> optimizer = torchgt.DSGD([x], lr=0.1, comm=comm)
+        >>> for _ in range(200):
+        ...     x.grad = x.detach() - torch.arange(4)
+        ...     optimizer.step()
+        >>> x.detach().round(decimals=2)  # the optimum is 1.5
+        tensor([1.3300, 1.4000, 1.6000, 1.6700])
+
+    Cost: one message of one vector to each neighbour a step.
+
+    Reference: Xin, Kar and Khan, Algorithm 1.
+    """
+
+    _parts = "DSGD", Gossip
+
+
+class QDGD(SGDLike):
+    """Gossip of randomly rounded parameters. Unlike `DSGD` with a compressor, it keeps no references.
+
+        x_i = x_i + gamma sum_j w_ij (Q(x_j) - x_i) - lr m_i,    over the neighbours j
+
+    At constant steps it levels off, from the rounding as well as from differing data. The paper reaches the
+    optimum by shrinking `gamma` (its epsilon) and `lr` (its alpha times epsilon) with the length of the run.
+    Unlike the paper's, the nodes share their random draws.
+
+    Args:
+        compressor: Q and `gamma`. It must be unbiased; by default `Quantize(bits=8, stochastic=True)`. Other
+            arguments are as for `GTSGD`, but `gossip_rounds` must be 1.
+
+    Reference: Reisizadeh, Mokhtari, Hassani and Pedarsani (2019).
+    """
+
+    _parts = "QDGD", Gossip
+
+    def _adjust(self, given: dict[str, Any]) -> dict[str, Any]:
+        compressor = Quantize(stochastic=True) if given["compressor"] is None else given["compressor"]
+        return {**given, "compressor": compressor, "direct": True}

@@ -1,0 +1,122 @@
+"""Tracking with a second gradient at another point."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ...comm import Communicator
+from ...compression import Compressor
+from .._estimators import SARAH, SVRG
+from .._optimizer import AnchoredOptimizer
+from .._rules import Tracking
+from .._transforms import Momentum
+
+
+class GTSVRG(AnchoredOptimizer):
+    """Gradient tracking with SVRG: `GTSAGA`'s linear convergence with no table, for two passes a step.
+
+    `snapshot(closure)` takes the full local gradient at a point s. Each `step(closure)` then evaluates its
+    batch at s and at x, with the same random draws, and replaces `GTSGD`'s gradient by
+
+        g = grad(x) - grad(s) + full gradient at s
+
+    Args:
+        anchor: Where a snapshot is taken: at the "last" iterate, or, moving the parameters there first, at
+            the "average" of or a "random" one of the iterates since the previous snapshot.
+        buffers: Tensors that a forward pass changes, as `model.buffers()`, or the model itself. Only the pass
+            at x changes them.
+        seed: Of the "random" anchor's private generator. Other arguments are as for `GTSGD`.
+
+    Example:
+        >>> import torch, torchgt
+        >>> targets = torch.arange(12.0).view(4, 3)  # 4 nodes with 3 samples each
+        >>> x = torch.zeros(4, 1, requires_grad=True)
+        >>> comm = torchgt.MatrixCommunicator(torchgt.topology.ring(4))
+        >>> optimizer = torchgt.GTSVRG([x], lr=0.1, comm=comm)
+        >>> def closure(batch):
+        ...     return lambda: ((x - batch) ** 2 / 2).mean(dim=1).sum().backward()
+        >>> for _ in range(100):
+        ...     optimizer.snapshot(closure(targets))
+        ...     for j in torch.randint(3, (3, 4, 1)):
+        ...         optimizer.step(closure(targets.gather(1, j)))
+        >>> x.detach().round(decimals=3).T
+        tensor([[5.5000, 5.5000, 5.5000, 5.5000]])
+
+    Cost: `GTSGD`'s messages, and three more vectors. The step after a snapshot already uses it, where the
+    paper's listing uses the old one once more.
+
+    Reference: Xin, Kar and Khan, Algorithm 4.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float | Tensor = 0,
+        nesterov: bool = False,
+        *,
+        anchor: str = "last",
+        buffers: Iterable[Tensor] | torch.nn.Module = (),
+        seed: int = 0,
+        comm: Communicator | None = None,
+        adapt_then_combine: bool = False,
+        overlap: bool = True,
+        max_grad_norm: float | None = None,
+        compressor: Compressor | None = None,
+        local_steps: int = 1,
+        gossip_rounds: int = 1,
+        chebyshev: bool = False,
+        nonfinite: str = "skip",
+        maximize: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        differentiable: bool = False,
+        capturable: bool = False,
+    ) -> None:
+        super().__init__(
+            "GTSVRG", SVRG(anchor, buffers, seed), Tracking(adapt_then_combine), Momentum, locals()
+        )
+
+
+class GTSARAH(AnchoredOptimizer):
+    """Gradient tracking with SARAH. Use it as `GTSVRG`: `snapshot(closure)`, then `step(closure)`.
+
+        g_k = grad(x_k) - grad(x_{k-1}) + g_{k-1},    from the full gradient at each snapshot
+
+    The estimate drifts, so take a snapshot about once an epoch.
+
+    Args: As for `GTSVRG`, whose messages and memory it shares. On one node it is SARAH.
+
+    Reference: Xin, Khan and Kar (2020).
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float | Tensor = 0,
+        nesterov: bool = False,
+        *,
+        buffers: Iterable[Tensor] | torch.nn.Module = (),
+        comm: Communicator | None = None,
+        adapt_then_combine: bool = False,
+        overlap: bool = True,
+        max_grad_norm: float | None = None,
+        compressor: Compressor | None = None,
+        local_steps: int = 1,
+        gossip_rounds: int = 1,
+        chebyshev: bool = False,
+        nonfinite: str = "skip",
+        maximize: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        differentiable: bool = False,
+        capturable: bool = False,
+    ) -> None:
+        super().__init__("GTSARAH", SARAH(buffers), Tracking(adapt_then_combine), Momentum, locals())

@@ -1,0 +1,199 @@
+"""What happens to a gradient before the network sees it, and to the direction afterwards.
+
+Only a linear transform, such as momentum, may come before tracking. Clipping or Adam there would move the
+fixed point, since the nodes' own gradients do not vanish at the optimum; so those two come after.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._utils._arguments import as_number
+from ._interface import Segment, Step
+from ._interface._store import Store
+
+
+class Transform:
+    """Weight decay before the rule, and optional clipping after it."""
+
+    options: tuple[str, ...] = ("lr", "weight_decay")
+    """The optimizer's arguments that each parameter group holds."""
+
+    def __init__(self, max_grad_norm: float | None = None) -> None:
+        if max_grad_norm is not None and max_grad_norm != math.inf:
+            max_grad_norm = as_number("max_grad_norm", max_grad_norm, positive=True)
+        self.max_grad_norm = None if max_grad_norm == math.inf else max_grad_norm
+
+    @property
+    def nonlinear(self) -> str | None:
+        """What makes the step no linear function of the direction, if anything does."""
+        return None if self.max_grad_norm is None else "max_grad_norm"
+
+    def check(self, options: Mapping[str, Any]) -> None:
+        """Refuse a bad parameter group."""
+        as_number("lr", options["lr"])
+        as_number("weight_decay", options["weight_decay"])
+
+    def setup(self, store: Store) -> None:
+        self.store = store
+
+    def overwrites_gradient(self, segment: Segment) -> bool:
+        return any(segment.options.get(name) for name in ("maximize", "weight_decay", "nesterov"))
+
+    def prepare(self, step: Step, x: Tensor, gradient: Tensor) -> Tensor:
+        """What the rule gets in place of `gradient`, which may be overwritten. Zero on skipped nodes."""
+        for segment in step.segments:
+            if segment.options.get("maximize"):
+                segment.of(gradient).neg_()
+            if decay := float(segment.options["weight_decay"]):
+                self._decay(step, segment, segment.of(x), segment.of(gradient), decay)
+        return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
+
+    def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
+        scale = self._clipping(direction)
+        for segment in step.segments:
+            if scale is None:
+                segment.of(x).add_(segment.of(direction), alpha=-segment.lr)
+            else:
+                segment.of(x).addcmul_(segment.of(direction), scale, value=-segment.lr)
+
+    def finish(self, step: Step) -> None:
+        """Count the step. Only this runs once in it: the calls above may run once for each block."""
+
+    def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
+        gradient.add_(x, alpha=decay)
+
+    def _clipping(self, direction: Tensor) -> Tensor | None:
+        """Each node's factor, as `torch.nn.utils.clip_grad_norm_` would choose it."""
+        if self.max_grad_norm is None:
+            return None
+        norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
+        return (self.max_grad_norm / (norm + 1e-6)).clamp_(max=1)
+
+    def _count(self, segment: Segment, name: str) -> Tensor:
+        """A number for each node. A tensor, as the host does not know which nodes skip a step on a GPU."""
+        if name not in segment.state:
+            layout = self.store.layout
+            segment.state[name] = torch.zeros(layout.rows, 1, dtype=layout.dtype, device=layout.device)
+        return segment.state[name]
+
+
+def _unless_skipped(step: Step, like: Tensor, value: float, otherwise: float = 0.0) -> Tensor:
+    values = torch.full_like(like, value)
+    return values if step.skipped is None else values.masked_fill_(step.skipped, otherwise)
+
+
+class Momentum(Transform):
+    """`torch.optim.SGD`'s momentum, applied before the rule."""
+
+    options = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize")
+
+    def check(self, options: Mapping[str, Any]) -> None:
+        super().check(options)
+        momentum, dampening = (as_number(name, options[name]) for name in ("momentum", "dampening"))
+        if options["nesterov"] and (momentum == 0 or dampening != 0):
+            raise ValueError("Nesterov momentum requires a momentum and zero dampening")
+
+    def setup(self, store: Store) -> None:
+        super().setup(store)
+        store.claim("momentum_buffer")
+        store.optional.add("momentum_buffer")  # a scheduler may turn momentum on at any step
+
+    def prepare(self, step: Step, x: Tensor, gradient: Tensor) -> Tensor:
+        gradient = super().prepare(step, x, gradient)
+        momenta = [float(segment.options["momentum"]) for segment in step.segments]
+        if not any(momenta):
+            return gradient
+        buffer = self.store.vector("momentum_buffer")
+        plain = (
+            all(momenta) and step.skipped is None and not any(s.options["nesterov"] for s in step.segments)
+        )
+        for segment, momentum in zip(step.segments, momenta, strict=True):
+            if momentum:
+                g, b = segment.of(gradient), segment.of(buffer)
+                self._accumulate(step, segment, b, g, momentum)
+                if segment.options["nesterov"]:
+                    g.add_(b, alpha=momentum)
+                elif not plain:
+                    g.copy_(b)
+        if plain:
+            return buffer if len(momenta) > 1 else step.segments[0].of(buffer)  # which may be one block
+        return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
+
+    def _accumulate(self, step: Step, segment: Segment, buffer: Tensor, g: Tensor, momentum: float) -> None:
+        dampening = float(segment.options["dampening"])
+        if step.skipped is None and not dampening:
+            torch.add(g, buffer, alpha=momentum, out=buffer)
+        else:
+            # torch does not dampen the first gradient. On skipped nodes g is zero.
+            started = self._count(segment, "momentum_started")
+            buffer.mul_(_unless_skipped(step, started, momentum, 1)).addcmul_(g, 1 - dampening * started)
+
+    def finish(self, step: Step) -> None:
+        for segment in step.segments:
+            if segment.options["momentum"]:
+                started = self._count(segment, "momentum_started")
+                started.fill_(1) if step.skipped is None else started.masked_fill_(~step.skipped, 1)
+
+
+class Adam(Transform):
+    """`torch.optim.Adam`'s step, taken along the direction that the rule gives."""
+
+    options = ("lr", "betas", "eps", "weight_decay", "amsgrad", "maximize", "decoupled_weight_decay")
+    nonlinear = "Adam"
+
+    def check(self, options: Mapping[str, Any]) -> None:
+        super().check(options)
+        as_number("eps", options["eps"])
+        betas = options["betas"]
+        if not hasattr(betas, "__len__") or len(betas) != 2 or any(as_number("betas", b) >= 1 for b in betas):
+            raise ValueError(f"betas must be two numbers in [0, 1), got {betas!r}")
+
+    def setup(self, store: Store) -> None:
+        super().setup(store)
+        self.mean, self.square = store.vector("exp_avg"), store.vector("exp_avg_sq")
+        self.scratch = store.zeros()
+        store.claim("max_exp_avg_sq")
+        store.optional.add("max_exp_avg_sq")
+        # Made now, so that it shows in `optimizer.state`, and a saved one is cast to the present dtype.
+        for segment in store.layout.segments:
+            self._count(segment, "step")
+
+    def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
+        if segment.options["decoupled_weight_decay"]:
+            x.mul_(_unless_skipped(step, self._count(segment, "step"), 1 - segment.lr * decay, 1))
+        else:
+            super()._decay(step, segment, x, gradient, decay)
+
+    def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
+        scale = self._clipping(direction)
+        for segment in step.segments:
+            d, mean, square = map(segment.of, (direction, self.mean, self.square))
+            scratch = self.scratch[
+                :, : d.shape[1]
+            ]  # the same memory for each block, so it stays in the cache
+            d = d if scale is None else torch.mul(d, scale, out=scratch)
+            beta1, beta2 = map(float, segment.options["betas"])
+            active = _unless_skipped(step, segment.state["step"], 1)
+            count = segment.state["step"] + active
+            mean.lerp_(d, (1 - beta1) * active)
+            square.lerp_(torch.mul(d, d, out=scratch), (1 - beta2) * active)
+            if segment.options["amsgrad"]:
+                largest = segment.of(self.store.vector("max_exp_avg_sq"))
+                square = torch.maximum(largest, square, out=largest)
+            root = _bias(beta2, count).sqrt_()
+            torch.sqrt(square, out=scratch).add_(root * float(segment.options["eps"]))
+            torch.div(mean, scratch, out=scratch)
+            segment.of(x).addcmul_(scratch, active * root / _bias(beta1, count), value=-segment.lr)
+
+    def finish(self, step: Step) -> None:
+        for segment in step.segments:
+            segment.state["step"] += _unless_skipped(step, segment.state["step"], 1)
+
+
+def _bias(beta: float, count: Tensor) -> Tensor:
+    """1 - beta^count, without the cancellation that float32 would suffer for a beta near 1."""
+    return -torch.expm1(count.clamp(min=1) * (math.log(beta) if beta else -math.inf))

@@ -1,0 +1,158 @@
+"""Reading a topology from a file."""
+
+import bz2
+import codecs
+import gzip
+import os
+import re
+import unicodedata
+import zlib
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ..._utils._arguments import check_choice
+from .. import _weights
+from .._limits import MAX_FILE_BYTES, check_graph
+from .._topology import Topology
+from ._edge_list import as_label, read_edges
+
+_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
+# Text formats that might otherwise pass for an edge list, and give another graph.
+_OTHER_FORMATS = {".adjlist", ".dot", ".gexf", ".gv", ".json", ".mtx", ".net", ".yaml", ".yml"}
+_FORMATS = "save it as an edge list (text or CSV), .graphml, .gml or .npy"
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    directed: bool = False,
+    header: bool | None = None,
+    weights: str = "metropolis",
+) -> Topology:
+    """Read a topology from an edge list (text or CSV), or a .graphml, .gml or .npy file.
+
+    An edge list has two nodes a line. Further columns are ignored, edge weights too. Nodes are numbered as
+    in `Topology.from_graph`. A .npy file holds a weight matrix, a stack of them to use in turn, or an
+    integer array of edges with two columns.
+
+    Args:
+        path: Its extension, in either case, picks the format.
+        directed: Read the edge "u v" as u sending to v. GraphML, GML and matrices state their own direction.
+        header: Whether an edge list's first row names its columns. By default the file decides, and a row
+            that could be either raises.
+        weights: As in `Topology.from_graph`.
+
+    Raises:
+        ValueError: With the file's name, the cause and, in an edge list, the line.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
+    if directed not in (True, False) or header not in (True, False, None):
+        raise TypeError(f"directed and header must be True or False, got {directed!r} and {header!r}")
+    check_choice("weights", weights, _weights.UNDIRECTED)
+    file = Path(path).expanduser()
+    try:
+        if file.suffix.lower() == ".npy":
+            return _from_array(file, directed, weights)
+        return Topology.from_graph(_read_graph(file, directed, header), weights)
+    except ValueError as error:
+        raise ValueError(f"cannot load a topology from {file}: {error}") from None
+
+
+def _from_array(file: Path, directed: bool, weights: str) -> Topology:
+    try:
+        # Mapped, so that its size is judged before it is read. This never unpickles.
+        array = np.lib.format.open_memmap(file, mode="r")
+    except ValueError as error:
+        raise ValueError(f"it is not a whole array of numbers from numpy.save ({error})") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"it holds values of type {array.dtype}, not real numbers")
+    if array.ndim == 2 and array.shape[1] == 2 and len(array) != 2 and array.dtype.kind in "iu":
+        check_graph(0, len(array))
+        return Topology.from_graph(_graph_of(array.tolist(), directed), weights)
+    if weights != "metropolis":
+        raise ValueError(f"it holds the weights themselves, so leave out weights={weights!r}")
+    return Topology.from_schedule(array) if array.ndim == 3 else Topology.from_matrix(array)
+
+
+def _read_graph(file: Path, directed: bool, header: bool | None) -> nx.Graph:
+    suffix = file.suffix.lower()
+    with _OPENERS.get(suffix, open)(file, "rb") as stream:
+        try:
+            data = stream.read(MAX_FILE_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"it is damaged or cut short ({error})") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(
+            f"it is past the limit of {MAX_FILE_BYTES // 10**6} MB; give Topology.from_matrix a sparse matrix"
+        )
+    if suffix in _OPENERS:
+        suffix = Path(file.stem).suffix.lower()
+    text = _decode(data)
+    if suffix in (".graphml", ".xml", ".gml"):
+        graph = _parse_markup(text.strip(), "GML" if suffix == ".gml" else "GraphML")
+        if directed and not graph.is_directed():
+            raise ValueError("it declares an undirected graph, so leave out directed=True")
+        return graph
+    if suffix in _OTHER_FORMATS or re.match(r"\s*(<[?!a-z]|\{|\[\s*[\[{]|(di)?graph\s*[\[{])", text):
+        raise ValueError(f"it is not an edge list; {_FORMATS}, with that extension")
+    return _graph_of(read_edges(text, header), directed)
+
+
+def _graph_of(edges: Iterable[Iterable[Hashable]], directed: bool) -> nx.Graph:
+    return nx.from_edgelist(edges, nx.DiGraph if directed else nx.Graph)
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in data:  # UTF-16 with no mark: digits and separators have a zero for their high byte
+        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
+    else:
+        declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w-]+)", data)
+        encodings = ["utf-8", *([declared[1].decode()] if declared else []), "mixed"]
+    for encoding in encodings:
+        try:
+            text = (_decode_mixed(data) if encoding == "mixed" else data.decode(encoding)).rstrip("\x1a")
+        except (UnicodeError, LookupError):
+            continue
+        if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
+            return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
+    raise ValueError(f"it is not text in UTF-8, UTF-16 or Windows-1252; {_FORMATS}")
+
+
+def _decode_mixed(data: bytes) -> str:
+    """Windows-1252 for the bytes that are not UTF-8, as a file edited in two programs may hold both."""
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda match: match[0].encode(errors="surrogateescape").decode("cp1252"),
+        data.decode(errors="surrogateescape"),
+    )
+
+
+def _parse_markup(text: str, kind: str) -> nx.Graph:
+    try:
+        if kind == "GraphML":
+            graph = nx.parse_graphml(text)
+            names = list(graph)
+        else:
+            # networkx refuses a repeated edge unless the file announces it.
+            if not re.search(r"\bmultigraph\s+\d", text):
+                text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+            graph = nx.parse_gml(re.split(r"\r\n|\r|\n", text), label=None)
+            names = [label for _, label in graph.nodes(data="label")]
+    except (nx.NetworkXError, SyntaxError, LookupError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"it is not valid {kind} ({error})") from None
+    labels = [as_label(str(name)) for name in names]
+    if None not in names and len(set(labels)) == len(labels):
+        graph = nx.relabel_nodes(graph, dict(zip(graph, labels, strict=True)))
+    for _, attributes in graph.nodes(data=True):
+        if not isinstance(attributes.get("pos"), list | tuple):
+            attributes.pop("pos", None)
+    return graph
