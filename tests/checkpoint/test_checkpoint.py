@@ -1,7 +1,6 @@
 """Joint checkpoints resume bit for bit, and no interruption of a save loses the one before."""
 
 import errno
-import io
 import os
 import shutil
 from datetime import timedelta
@@ -15,8 +14,9 @@ import torch.distributed as dist
 from torch import nn
 
 import torchgt
-from tests.support.checkpointed import METHODS, Run, outcome, plain
+from tests.support.checkpointed import METHODS, bits, outcome, plain, stateful
 from tests.support.harness import run_ranks
+from tests.support.stepping import take_step
 from torchgt.topology import one_peer_exponential, ring
 
 # In the middle of the schedule's period of 2, of a pass of 4 batches, and of GTSVRG's outer loop of 3.
@@ -74,14 +74,12 @@ def folder_of(root, name, rank):
 def first_launch(rank, root):
     comm, results = torchgt.DistributedCommunicator(), {}
     for name, case in CASES.items():
-        run, file = Run(comm, **case), io.BytesIO()
-        undisturbed = run.train(STEPS).bits()
-        run = Run(comm, **case).train_and_save(STEPS, folder_of(root, name, rank), [SAVED_AT])
-        continued = run.bits()
-        torch.save([run.model.state_dict(), run.optimizer.state_dict()], file)
-        by_hand = file.getvalue(), steady_steps(run)
+        undisturbed = bits(stateful(comm, **case).train(STEPS))
+        run = stateful(comm, **case).train_and_save(STEPS, folder_of(root, name, rank), [SAVED_AT])
+        continued = bits(run)
+        by_hand = run.dumps(), steady_steps(run)
         run.load(folder_of(root, name, rank))  # with an exchange in flight
-        results[name] = undisturbed, continued, run.train(STEPS).bits(), *by_hand
+        results[name] = undisturbed, continued, bits(run.train(STEPS)), *by_hand
     return results | {
         b.__name__: run_or_resume(rank, b, root / b.__name__) for b in (ddp_in_hosts, blocks_of_nodes)
     }
@@ -92,24 +90,19 @@ def steady_steps(run):
 
     def closure():
         run.optimizer.zero_grad()
-        run.model.eval()(run.data).float().square().mean().backward()
+        run.model.eval()(run.share.data).float().square().mean().backward()
 
-    for index in range(3):
-        if isinstance(run.optimizer, torchgt.GTSAGA):
-            run.optimizer.set_index(index)
-        run.optimizer.step(closure)
+    for index in range(3):  # steps 1 to 3, so that none takes a snapshot
+        take_step(run.optimizer, closure, index + 1, index=index, style="closure")
     return plain(run.model.train().state_dict())
 
 
 def second_launch(rank, root, first):
     comm, results = torchgt.DistributedCommunicator(), {}
     for name, case in CASES.items():
-        run = Run(comm, **case).load(folder_of(root, name, rank))
-        joint = run.steps, run.train(STEPS).bits()
-        run = Run(comm, **case)
-        model, optimizer = torch.load(io.BytesIO(first[rank][name][3]), weights_only=True)
-        run.model.load_state_dict(model)
-        run.optimizer.load_state_dict(optimizer)
+        run = stateful(comm, **case).load(folder_of(root, name, rank))
+        joint = run.steps, bits(run.train(STEPS))
+        run = stateful(comm, **case).loads(first[rank][name][3])
         results[name] = joint, steady_steps(run)
     return results | {
         b.__name__: run_or_resume(rank, b, root / b.__name__) for b in (ddp_in_hosts, blocks_of_nodes)
@@ -201,7 +194,7 @@ def test_a_full_disk_on_one_node_raises_on_all_and_loses_nothing(tmp_path, monke
         save(contents, file)
 
     def worker(comm):
-        run = Run(comm).train(4)
+        run = stateful(comm).train(4)
         run.save(tmp_path, keep=1)
         full.add(1)
         return outcome(run.train(6).save, tmp_path, keep=1), run.train(7).load(tmp_path).steps
@@ -216,7 +209,7 @@ def test_a_full_disk_on_one_node_raises_on_all_and_loses_nothing(tmp_path, monke
 @pytest.mark.parametrize(("keep", "kept"), [(1, [4]), (2, [3, 4]), (None, [1, 2, 3, 4])])
 def test_the_newest_checkpoints_are_kept_and_no_other_file_is_touched(tmp_path, keep, kept):
     (tmp_path / "notes.txt").write_text("mine")
-    torchgt.simulate(lambda comm: Run(comm).train_and_save(4, tmp_path, range(5), keep=keep), ring(2))
+    torchgt.simulate(lambda comm: stateful(comm).train_and_save(4, tmp_path, range(5), keep=keep), ring(2))
     names = [f"checkpoint-{number:06d}/node-{node}.pt" for number in kept for node in (0, 1)]
     assert listing(tmp_path) == [*names, "notes.txt"]
     assert len(list(tmp_path.iterdir())) == len(kept) + 1
@@ -290,7 +283,7 @@ def test_on_another_topology_a_run_reaches_the_optimum_or_is_refused(tmp_path, m
 
 def test_leaving_out_a_saved_object_warns_unless_only_the_model_is_wanted(tmp_path, recwarn):
     def worker(comm):
-        run = Run(comm).train_and_save(2, tmp_path, [2])
+        run = stateful(comm).train_and_save(2, tmp_path, [2])
         torchgt.load_checkpoint(tmp_path, {"model": run.model})
         assert not recwarn
         with pytest.warns(UserWarning, match=r"resuming without \['model', 'scheduler'") as caught:

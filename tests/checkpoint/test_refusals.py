@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchgt
-from tests.support.checkpointed import Run, outcome, plain
+from tests.support.checkpointed import bits, outcome, plain, stateful
 from tests.support.harness import run_ranks
 from torchgt.topology import ring
 
@@ -20,7 +20,7 @@ from torchgt.topology import ring
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
-    torchgt.simulate(lambda comm: Run(comm, "GTSAGA").train_and_save(3, folder, [2, 3]), ring(2))
+    torchgt.simulate(lambda comm: stateful(comm, "GTSAGA").train_and_save(3, folder, [2, 3]), ring(2))
     return folder
 
 
@@ -79,12 +79,12 @@ DAMAGE = {
 
 def assert_refused(folder, cause, nodes=2, method="GTSAGA", **options):
     def worker(comm):
-        undisturbed = Run(comm, method, **options).train(1).train(3).bits()
-        run = Run(comm, method, **options).train(1)
-        before = run.bits()
+        undisturbed = bits(stateful(comm, method, **options).train(1).train(3))
+        run = stateful(comm, method, **options).train(1)
+        before = bits(run)
         error = outcome(run.load, folder)
-        assert run.bits() == before
-        assert run.train(3).bits() == undisturbed
+        assert bits(run) == before
+        assert bits(run.train(3)) == undisturbed
         return error
 
     for error in torchgt.simulate(worker, ring(nodes)):
@@ -102,7 +102,7 @@ def test_one_nodes_bad_file_is_refused_by_all(saved, tmp_path, name):
 def test_deleting_a_bad_checkpoint_goes_back_to_the_one_before(saved, tmp_path):
     folder = shutil.copytree(saved, tmp_path / "copy")
     shutil.rmtree(folder / "checkpoint-000002")
-    assert torchgt.simulate(lambda comm: Run(comm, "GTSAGA").load(folder).steps, ring(2)) == [2, 2]
+    assert torchgt.simulate(lambda comm: stateful(comm, "GTSAGA").load(folder).steps, ring(2)) == [2, 2]
 
 
 @pytest.mark.parametrize(
@@ -132,9 +132,9 @@ def test_a_table_of_the_same_size_that_is_shared_out_differently_is_refused():
 
 
 def test_hosts_that_have_swapped_ranks_are_refused(tmp_path):
-    torchgt.simulate(lambda comm: Run(comm).save(tmp_path / str(comm.node)), ring(2))
+    torchgt.simulate(lambda comm: stateful(comm).save(tmp_path / str(comm.node)), ring(2))
     for error in torchgt.simulate(
-        lambda comm: outcome(Run(comm).load, tmp_path / str(1 - comm.node)), ring(2)
+        lambda comm: outcome(stateful(comm).load, tmp_path / str(1 - comm.node)), ring(2)
     ):
         assert "keep ranks tied to hosts" in error
 
@@ -142,14 +142,14 @@ def test_hosts_that_have_swapped_ranks_are_refused(tmp_path):
 def test_a_host_with_an_empty_disk_does_not_start_afresh_alone(saved, tmp_path):
     folders = [saved, tmp_path]
     for error in torchgt.simulate(
-        lambda comm: outcome(Run(comm, "GTSAGA").load, folders[comm.node]), ring(2)
+        lambda comm: outcome(stateful(comm, "GTSAGA").load, folders[comm.node]), ring(2)
     ):
         assert "node-1.pt is missing" in error
 
 
 def test_a_joint_save_on_node_0_alone_raises_and_writes_nothing(tmp_path):
     def worker(comm):
-        run = Run(comm).train(2)
+        run = stateful(comm).train(2)
         if comm.node == 0:
             run.save(tmp_path)
 
@@ -234,7 +234,9 @@ def taken_for_replicas(rank, root):
     for way in (on_rank_0, as_objects, as_its_tutorial_does):
         for method in ("DSGD", "GTSGD"):
             for steps in (0, 1):
-                runs = (Run(torchgt.DistributedCommunicator(), method).train(each) for each in (3, steps))
+                runs = (
+                    stateful(torchgt.DistributedCommunicator(), method).train(each) for each in (3, steps)
+                )
                 name = f"{way.__name__}-{method}-{steps}"
                 errors[name] = outcome(way, *runs, root / name)
     return errors

@@ -20,7 +20,7 @@ import torch.distributed as dist
 
 import torchgt
 from tests.support import ROOT
-from tests.support.checkpointed import Run
+from tests.support.checkpointed import bits, stateful
 
 STEPS, SAVES = 12, (3, 6, 9)
 CUT_AT_BYTE = 5000
@@ -39,7 +39,7 @@ def job(disk):
     log = disk / "log"
     attempt = len(log.read_text().splitlines()) if log.exists() else 0
     left = {str(path.relative_to(disk / "run")): path.stat().st_size for path in disk.glob("run/*/*")}
-    run = Run(torchgt.DistributedCommunicator(timeout=timedelta(seconds=100))).load(disk / "run")
+    run = stateful(torchgt.DistributedCommunicator(timeout=timedelta(seconds=100))).load(disk / "run")
     with log.open("a") as file:
         print(json.dumps([run.steps, left]), file=file)
 
@@ -58,7 +58,7 @@ def job(disk):
         if run.steps in SAVES:
             run.save(disk / "run")
 
-    (disk / "bits").write_bytes(pickle.dumps(run.train(STEPS, after_step).bits()))
+    (disk / "bits").write_bytes(pickle.dumps(bits(run.train(STEPS, after_step))))
     dist.destroy_process_group()
 
 
@@ -102,7 +102,7 @@ def test_two_hosts_with_their_own_disks_outlive_kills_in_mid_run_and_in_mid_save
     assert found[2]["checkpoint-000002/node-1.partial"] == CUT_AT_BYTE
     assert "checkpoint-000004/node-1.partial" in found[3]
     undisturbed = torchgt.simulate(
-        lambda comm: Run(comm).train(STEPS).bits(), torchgt.topology.one_peer_exponential(2)
+        lambda comm: bits(stateful(comm).train(STEPS)), torchgt.topology.one_peer_exponential(2)
     )
     assert [pickle.loads((disk / "bits").read_bytes()) for disk in disks] == undisturbed
 

@@ -7,20 +7,8 @@ import torch
 
 import torchgt
 from tests.support.modes import MODES, launch
-from tests.support.problems import (
-    IRREGULAR,
-    ONE_WAY,
-    SCHEDULE,
-    Case,
-    LeastSquares,
-    Trainer,
-    assert_near,
-    held,
-    join,
-    run_case,
-    starts_apart,
-    train,
-)
+from tests.support.problems import IRREGULAR, ONE_WAY, SCHEDULE, LeastSquares, assert_near, held, starts_apart
+from tests.support.training import Case, Trainer, join, run_case, train
 
 pytestmark = starts_apart
 
@@ -100,29 +88,29 @@ def average_model(comm):
 
 
 def consensus_error(comm):
-    return torchgt.consensus_error(Trainer(comm, Case("DSGD")).model.parameters(), comm)
+    return torchgt.consensus_error(Trainer(Case("DSGD"), comm).model.parameters(), comm)
 
 
 def broadcast_mid_run(comm):
-    trainer = Trainer(comm, Case("GTSGD", steps=4))
-    trainer.run(stop=3)
+    trainer = Trainer(Case("GTSGD", steps=4), comm)
+    trainer.run(3)
     torchgt.broadcast(trainer.model, comm)
-    return trainer.run(first=3)
+    return trainer.run()
 
 
 def share(comm):
     """Three optimizers, one of them at half the pace, with mixing and evaluation between their steps."""
-    trainers = [Trainer(comm, case) for case in SHARING]
+    trainers = [Trainer(case, comm) for case in SHARING]
     points, values = [[], [], []], held(comm, VALUES)
     for k in range(12):
-        points[0].append(trainers[0].step(k))
+        points[0].append(trainers[0].step())
         values = comm.mix(values)
         if k % 2:
-            points[1].append(trainers[1].step(k // 2))
+            points[1].append(trainers[1].step())
         if k % 3 == 0:
             comm.average(values)
             torchgt.average_state_dict(trainers[0].model, comm)
-        points[2].append(trainers[2].step(k))
+        points[2].append(trainers[2].step())
         if k % 4 == 1:
             torchgt.consensus_error(trainers[1].params, comm)
         if k % 5 == 2:
@@ -132,20 +120,20 @@ def share(comm):
 
 
 def count_bytes(comm, method):
-    trainer = Trainer(comm, Case(method, {"overlap": False}))
-    trainer.run(stop=3)
+    trainer = Trainer(Case(method, {"overlap": False}), comm)
+    trainer.run(3)
     before = comm.bytes_sent
-    trainer.run(first=3, stop=13)
+    trainer.run(10)
     return (comm.bytes_sent - before) / 10
 
 
 @pytest.fixture(scope="module", params=MODES)
-def way(request):
+def mode(request):
     return request.param
 
 
 @pytest.fixture(scope="module")
-def results(way):
+def results(mode):
     irregular, one_way, schedule = map(torchgt.Topology.from_schedule, (IRREGULAR, ONE_WAY, SCHEDULE))
     jobs = {
         "describe": (irregular, describe),
@@ -161,7 +149,7 @@ def results(way):
         **{f"alone {i}": (schedule, train, case) for i, case in enumerate(SHARING)},
         **{f"bytes {method}": (irregular, count_bytes, method) for method in ("DSGD", "GTSGD")},
     }
-    return launch(way, jobs)
+    return launch(mode, jobs)
 
 
 def test_the_communicators_hold_each_node_once_and_in_order(results):
@@ -192,12 +180,12 @@ def test_mix_keeps_any_shape_layout_and_dtype(results):
     assert joined["float32"].dtype == np.float32
 
 
-def test_average_gives_every_node_the_exact_mean(results, way):
+def test_average_gives_every_node_the_exact_mean(results, mode):
     means, inputs, numbers = zip(*results["average"], strict=True)
     for mean in means:
         assert_near(mean, VALUES.mean(axis=0), 1e-15)
     assert_near(np.concatenate(inputs), VALUES, 0)
-    if way in ("processes", "simulate"):
+    if mode in ("processes", "simulate"):
         assert numbers == (3.5,) * 4
 
 
@@ -245,8 +233,8 @@ def test_sharing_a_communicator_changes_no_optimizers_iterates(results):
 
 
 @pytest.mark.parametrize(("method", "vectors"), [("DSGD", 1), ("GTSGD", 2)])
-def test_a_step_sends_each_neighbor_one_vector_or_two_with_tracking(results, way, method, vectors):
-    links = {"matrix": [8], "blocks": [4, 3, 1]}.get(way, [2, 2, 3, 1])
+def test_a_step_sends_each_neighbor_one_vector_or_two_with_tracking(results, mode, method, vectors):
+    links = {"matrix": [8], "blocks": [4, 3, 1]}.get(mode, [2, 2, 3, 1])
     assert results[f"bytes {method}"] == [count * vectors * 8 * 8 for count in links]
 
 

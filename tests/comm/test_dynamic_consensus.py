@@ -25,19 +25,19 @@ def follow(comm, signals):
     return np.array(estimates)
 
 
-def run(way, network, signals):
+def run(mode, network, signals):
     jobs = {"follow": (torchgt.Topology.from_schedule(network), follow, signals)}
-    return np.concatenate(launch(way, jobs)["follow"], axis=1)
+    return np.concatenate(launch(mode, jobs)["follow"], axis=1)
 
 
-@pytest.mark.parametrize("way", MODES)
-def test_estimates_follow_the_recursion(way):
+@pytest.mark.parametrize("mode", MODES)
+def test_estimates_follow_the_recursion(mode):
     expected = [list(SIGNALS[0])]
     for before, signal in itertools.pairwise(SIGNALS):
         expected.append(
             [listings.gossip(*ONE_WAY, expected[-1], i) + signal[i] - before[i] for i in range(4)]
         )
-    assert_near(run(way, ONE_WAY, SIGNALS), expected)
+    assert_near(run(mode, ONE_WAY, SIGNALS), expected)
 
 
 def test_the_mean_estimate_is_the_mean_signal_at_every_step():

@@ -12,18 +12,8 @@ import torch.distributed as dist
 import torchgt
 from tests.support.harness import run_ranks
 from tests.support.oracles import listings
-from tests.support.problems import (
-    IRREGULAR,
-    Case,
-    LeastSquares,
-    Trace,
-    Trainer,
-    assert_near,
-    assert_same_bits,
-    join,
-    starts_apart,
-    train,
-)
+from tests.support.problems import IRREGULAR, LeastSquares, assert_near, starts_apart
+from tests.support.training import Case, Trace, Trainer, assert_same_bits, join, train
 
 pytestmark = starts_apart
 
@@ -42,7 +32,7 @@ def on_ranks_1_and_3(rank):
     if rank not in (1, 3):
         return None
     comm = torchgt.DistributedCommunicator(PAIR.topology, group=group)
-    trainer = Trainer(comm, PAIR)
+    trainer = Trainer(PAIR, comm)
     trace = trainer.run()
     torchgt.broadcast(trainer.model, comm)
     return comm.node, trace, float(comm.average(rank)), trainer.point()
@@ -69,14 +59,14 @@ def with_one_node_paused(rank):
 
     Node 0 gets that far only if a step waits for neighbours alone, and sends before the next one begins.
     """
-    trainer = Trainer(torchgt.DistributedCommunicator(LONG.topology, timeout=timedelta(seconds=20)), LONG)
-    trainer.run(stop=2)
+    trainer = Trainer(LONG, torchgt.DistributedCommunicator(LONG.topology, timeout=timedelta(seconds=20)))
+    trainer.run(2)
     if rank == 3:
         dist.recv(torch.zeros(1), src=0)
-    trainer.run(first=2, stop=4)
+    trainer.run(2)
     if rank == 0:
         dist.send(torch.zeros(1), dst=3)
-    return trainer.run(first=4)
+    return trainer.run()
 
 
 def after_dropping(rank, case):
@@ -84,13 +74,13 @@ def after_dropping(rank, case):
     traces = []
     comm = torchgt.DistributedCommunicator(case.topology)
     for dropped in ("optimizer", "both", "closed", "both, early on even ranks"):
-        trainer = Trainer(comm, replace(case, lr=0.3))
+        trainer = Trainer(replace(case, lr=0.3), comm)
         # The worst order: the odd ranks post their last exchange when the even ones have dropped theirs.
         late = "early" in dropped and rank % 2 == 1
-        trainer.run(stop=2)
+        trainer.run(2)
         if late:
             dist.barrier()
-        trainer.step(2)
+        trainer.step()
         if dropped == "closed":
             comm.close()
         del trainer
@@ -152,7 +142,7 @@ KEPT_UNTIL_EXIT = []
 
 def end_with_exchanges_in_flight(rank):
     trace = train(torchgt.DistributedCommunicator(PAIR.topology), PAIR)
-    KEPT_UNTIL_EXIT.append(Trainer(torchgt.DistributedCommunicator(PAIR.topology), PAIR))
+    KEPT_UNTIL_EXIT.append(Trainer(PAIR, torchgt.DistributedCommunicator(PAIR.topology)))
     again = KEPT_UNTIL_EXIT[0].run()
     gc.collect()
     dist.barrier()

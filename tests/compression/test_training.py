@@ -12,19 +12,19 @@ import torchgt
 from tests.support.harness import run_ranks
 from tests.support.modes import MODES
 from tests.support.oracles import sending_less as oracle
-from tests.support.problems import ONE_WAY, assert_near, starts_apart
-from tests.support.quadratics import (
+from tests.support.problems import ONE_WAY, SCHEDULE, Separable, assert_near, residual, starts_apart
+from tests.support.sending_less import (
     DEFAULT,
-    FIRST,
-    Nodes,
-    Run,
+    NOISY,
     changed_by,
-    together,
-    train,
-    train_all,
-    train_resuming,
-    train_without_overlap,
+    expected,
+    final_error,
+    resuming,
+    run_with_variants,
+    separable,
+    without_overlap,
 )
+from tests.support.training import Trainer, run_case, train
 from torchgt.compression import Cast, Compressor, Quantize, RandomK, TopK
 from torchgt.topology import ring
 
@@ -48,81 +48,80 @@ def grid(row):
     return np.rint(64 * row) / 64
 
 
-def bits(count, method="GTSGD", gamma=1.0, **options):
+def bits(count, method="GTSGD", gamma=1.0, network=SCHEDULE, common_start=False, **options):
     compressor = Quantize(count, block_size=8, gamma=gamma)
-    return Run(method, {"compressor": compressor, **options}), oracle.quantize(count, 8), gamma
+    case = separable(method, {"compressor": compressor, **options}, network, common_start=common_start)
+    return case, oracle.quantize(count, 8), gamma
 
 
-def changed(case, **fields):
-    return replace(case[0], **fields), *case[1:]
-
-
-# name: (run, the oracle's compressor, gamma)
-CASES = {
+# name: (case, the oracle's compressor, gamma)
+WITH_ORACLE = {
     "8 bits": bits(8),
-    "3 bits, momentum, common start": changed(bits(3, momentum=0.5), common_start=True),
+    "3 bits, momentum, common start": bits(3, momentum=0.5, common_start=True),
     "1 bit, adapt first": bits(1, gamma=0.3, adapt_then_combine=True),
-    "GTSAGA, one way": changed(bits(4, "GTSAGA"), topology=torchgt.Topology.from_matrix(ONE_WAY[0])),
-    "top 34%": (Run(options={"compressor": TopK(0.34)}), oracle.top(8), 0.34**0.7),
-    "top 1, ring": (Run(options={"compressor": TopK(0.01, gamma=0.2)}, topology=ring(4)), oracle.top(1), 0.2),
-    "bfloat16": (Run(options={"compressor": Cast(torch.bfloat16)}), oracle.bfloat16, 1),
-    "a user's": (Run(options={"compressor": Grid(gamma=0.7)}), grid, 0.7),
-    "CHOCO-SGD": changed(bits(2, "DSGD", 0.5, adapt_then_combine=True), topology=ring(4)),
+    "GTSAGA, one way": bits(4, "GTSAGA", network=torchgt.Topology.from_matrix(ONE_WAY[0])),
+    "top 34%": (separable(options={"compressor": TopK(0.34)}), oracle.top(8), 0.34**0.7),
+    "top 1, ring": (separable("GTSGD", {"compressor": TopK(0.01, gamma=0.2)}, ring(4)), oracle.top(1), 0.2),
+    "bfloat16": (separable(options={"compressor": Cast(torch.bfloat16)}), oracle.bfloat16, 1),
+    "a user's": (separable(options={"compressor": Grid(gamma=0.7)}), grid, 0.7),
+    "CHOCO-SGD": bits(2, "DSGD", 0.5, adapt_then_combine=True, network=ring(4)),
     "DSGD": bits(5, "DSGD"),
-    "QDGD": (Run("QDGD", {"compressor": Grid(gamma=0.4)}), grid, 0.4),
+    "QDGD": (separable("QDGD", {"compressor": Grid(gamma=0.4)}), grid, 0.4),
 }
 # No oracle shares their draws, or has their rule.
 OTHERS = {
-    "random 30%": Run(options={"compressor": RandomK(0.3)}),
-    "stochastic": Run("EXTRA", {"compressor": Quantize(4, stochastic=True)}, ring(4)),
-    "GTAdam": Run("GTAdam", {"compressor": Quantize(4)}),
+    "random 30%": separable(options={"compressor": RandomK(0.3)}),
+    "stochastic": separable("EXTRA", {"compressor": Quantize(4, stochastic=True)}, ring(4)),
+    "GTAdam": separable("GTAdam", {"compressor": Quantize(4)}),
 }
-RUNS = {name: case[0] for name, case in CASES.items()} | OTHERS
-every_way = pytest.mark.parametrize("way", MODES)
+CASES = {name: entry[0] for name, entry in WITH_ORACLE.items()} | OTHERS
+every_mode = pytest.mark.parametrize("mode", MODES)
 
 
 @functools.cache
-def results(way):
-    return train_all(way, RUNS, ["3 bits, momentum, common start", "stochastic"])
+def results(mode):
+    return run_with_variants(mode, CASES, ["3 bits, momentum, common start", "stochastic"])
 
 
-@every_way
-def test_the_iterates_are_the_oracles(way):
-    for name, (run, compress, gamma) in CASES.items():
+@every_mode
+def test_the_iterates_are_the_oracles(mode):
+    for name, (case, compress, gamma) in WITH_ORACLE.items():
         np.testing.assert_allclose(
-            results(way)[name, train], run.expected(compress, gamma), 0, 1e-12, False, name
+            results(mode)[name, train], expected(case, compress, gamma), 0, 1e-12, False, name
         )
 
 
-@pytest.mark.parametrize("way", ["processes", "simulate", "blocks"])
-def test_random_choices_do_not_depend_on_where_the_nodes_are(way):
+@pytest.mark.parametrize("mode", ["processes", "simulate", "blocks"])
+def test_random_choices_do_not_depend_on_where_the_nodes_are(mode):
     for name in OTHERS:
-        assert_near(results(way)[name, train], results("matrix")[name, train])
+        assert_near(results(mode)[name, train], results("matrix")[name, train])
 
 
-@every_way
-@pytest.mark.parametrize("loop", [train_without_overlap, train_resuming])
-def test_neither_overlap_nor_a_checkpoint_changes_a_bit(way, loop):
-    assert changed_by(loop, results(way)) == []
+@every_mode
+@pytest.mark.parametrize("worker", [without_overlap, resuming])
+def test_neither_overlap_nor_a_checkpoint_changes_a_bit(mode, worker):
+    assert changed_by(worker, results(mode)) == []
 
 
 def test_the_message_is_under_way_when_a_step_returns():
     def posted_after_a_step(comm, overlap):
-        nodes, posts = Nodes(comm, bits(8, overlap=overlap)[0]), []
-        nodes.step(0)
-        session = nodes.optimizer._session
+        trainer, posts = Trainer(bits(8, overlap=overlap)[0], comm), []
+        trainer.step()
+        session = trainer.optimizer._session
         post, wait = session.post, session.wait
         session.post = lambda *messages: posts.append("post") or post(*messages)
         session.wait = lambda: posts.append("wait") or wait()
-        nodes.step(1)
+        trainer.step()
         return posts
 
     for overlap, order in [(True, ["wait", "post"]), (False, ["post", "wait"])]:
         assert torchgt.simulate(functools.partial(posted_after_a_step, overlap=overlap), ring(4))[0] == order
 
 
-def exact(compressor, method="GTSGD", topology=DEFAULT, steps=2000, **options):
-    return Run(method, {"compressor": compressor, **options}, topology, 0.15, steps, size=270, noisy=False)
+def exact(compressor, method="GTSGD", network=DEFAULT, steps=2000, **options):
+    return separable(
+        method, {"compressor": compressor, **options}, network, 0.15, steps, size=270, noisy=False
+    )
 
 
 @pytest.mark.parametrize("topology", [DEFAULT, ring(6)], ids=["default", "ring"])
@@ -138,15 +137,16 @@ def exact(compressor, method="GTSGD", topology=DEFAULT, steps=2000, **options):
     ids=repr,
 )
 def test_every_compressor_reaches_the_optimum_on_default_settings(compressor, topology):
-    assert together(exact(compressor, topology=topology)).converge() < 1e-18
+    assert final_error(Trainer(exact(compressor, network=topology))) < 1e-18
 
 
 def on_the_default_topology(rank):
     comm = torchgt.DistributedCommunicator()
-    runs = [
-        replace(exact(each, steps=400), size=22, common_start=True) for each in (Quantize(bits=8), TopK(0.34))
+    cases = [
+        exact(each, steps=400).with_problem(size=22, common_start=True)
+        for each in (Quantize(bits=8), TopK(0.34))
     ]
-    return [run.error(Nodes(comm, run).steps()[-1]) for run in runs]
+    return [residual(train(comm, case).points[-1], case.problem.optimum()) for case in cases]
 
 
 def test_twelve_processes_reach_the_optimum_on_the_default_topology():
@@ -154,66 +154,67 @@ def test_twelve_processes_reach_the_optimum_on_the_default_topology():
 
 
 @pytest.mark.parametrize(
-    "run",
+    "case",
     [
-        replace(exact(Quantize(4), "GTSAGA"), noisy=True),
+        replace(exact(Quantize(4), "GTSAGA"), **NOISY),
         replace(exact(Quantize(4), momentum=0.5), lr=0.05),
         exact(Quantize(4), adapt_then_combine=True),
-        replace(exact(Quantize(4), "GTAdam", amsgrad=True, eps=1.0, betas=(0.5, 0.9)), size=22),
+        exact(Quantize(4), "GTAdam", amsgrad=True, eps=1.0, betas=(0.5, 0.9)).with_problem(size=22),
         *(
             exact(Quantize(count, stochastic=True), method, ring(6))
             for method in ("EXTRA", "ExactDiffusion")
             for count in (8, 3)
         ),
     ],
-    ids=lambda run: f"{run.method} {run.options}",
+    ids=lambda case: f"{case.method} {case.options}",
 )
-def test_other_methods_stay_exact(run):
-    assert together(run).converge() < 1e-18
+def test_other_methods_stay_exact(case):
+    assert final_error(Trainer(case)) < 1e-18
 
 
 def test_choco_sgd_keeps_the_mean_and_agrees_on_it():
-    run = replace(exact(TopK(0.34), "DSGD", ring(6), 500, adapt_then_combine=True), lr=0.0)
-    points = together(run).steps()
+    case = replace(exact(TopK(0.34), "DSGD", ring(6), 500, adapt_then_combine=True), lr=0.0)
+    points = run_case(case).points
     assert_near(points.mean(axis=1), np.tile(points[0].mean(axis=0), (501, 1)))
     assert points[-1].std(axis=0).max() < 1e-12
 
 
 def test_qdgd_gets_closer_as_its_steps_shrink():
     def error(gamma, lr, steps):
-        run = exact(Quantize(4, stochastic=True, gamma=gamma), "QDGD", ring(4), steps)
-        return together(replace(run, lr=lr, size=22)).converge()
+        case = exact(Quantize(4, stochastic=True, gamma=gamma), "QDGD", ring(4), steps)
+        return final_error(Trainer(replace(case, lr=lr).with_problem(size=22)))
 
     assert 1e-6 < error(0.1, 0.01, 700) < error(1, 0.3, 100) / 2
-    assert "stochastic=True" in repr(together(Run("QDGD")).optimizer)
+    assert "stochastic=True" in repr(Trainer(separable("QDGD")).optimizer)
 
 
 @pytest.mark.parametrize("compressor", [Quantize(8), TopK(0.34)], ids=repr)
 def test_float32_does_not_drift(compressor):
-    run = replace(exact(compressor, topology=ring(4), steps=1500), dtype=torch.float32, size=22, offset=3)
-    errors = run.error(together(run).steps())
+    case = replace(exact(compressor, network=ring(4), steps=1500), dtype=torch.float32)
+    case = case.with_problem(size=22, offset=3)
+    errors = residual(run_case(case).points, case.problem.optimum())
     assert errors[300:].max() < 1e-9
     assert errors[-500:].mean() < 2 * errors[300:800].mean()
 
 
 def test_bfloat16_parameters_get_as_close_as_without_a_compressor():
-    run = replace(exact(Quantize(8), steps=150), dtype=torch.bfloat16)
-    nodes = together(run)
-    assert nodes.converge() < 2 * together(run.but(compressor=None)).converge()
-    assert {value.dtype for value in nodes.optimizer.state[nodes.params[0]].values()} == {torch.float32}
+    case = replace(exact(Quantize(8), steps=150), dtype=torch.bfloat16)
+    trainer = Trainer(case)
+    assert final_error(trainer) < 2 * final_error(Trainer(case.with_options(compressor=None)))
+    assert {value.dtype for value in trainer.optimizer.state[trainer.params[0]].values()} == {torch.float32}
 
 
 @pytest.mark.parametrize("local_steps", [1, 2])
 def test_freezing_and_broadcasting_in_mid_run_keep_it_exact(local_steps):
-    nodes = together(replace(exact(Quantize(4), local_steps=local_steps), lr=0.15 / local_steps))
-    nodes.steps(0, 5)
-    nodes.params[0].requires_grad_(False)
-    points = nodes.steps(5, 11)
-    assert (points[..., :FIRST] == points[0, :, :FIRST]).all()
-    nodes.params[0].requires_grad_(True)
-    nodes.steps(11, 17)
-    torchgt.broadcast(nodes.model, nodes.comm)
-    assert nodes.converge(17) < 1e-18
+    trainer = Trainer(replace(exact(Quantize(4), local_steps=local_steps), lr=0.15 / local_steps))
+    trainer.train(5)
+    trainer.params[0].requires_grad_(False)
+    points = trainer.run(6).points
+    assert (points[..., : Separable.FIRST] == points[0, :, : Separable.FIRST]).all()
+    trainer.params[0].requires_grad_(True)
+    trainer.train(17)
+    torchgt.broadcast(trainer.model, trainer.comm)
+    assert final_error(trainer) < 1e-18
 
 
 @pytest.mark.parametrize("local_steps", [1, 2])
@@ -221,21 +222,21 @@ def test_parameters_that_all_nodes_hold_already_are_never_sent(local_steps):
     """So their size does not matter, whether they train from the start or thaw later, within a round."""
 
     def moves(offset):
-        nodes = together(replace(bits(3, local_steps=local_steps)[0], common_start=True, offset=offset))
-        nodes.params[0].requires_grad_(False)
-        nodes.steps(0, 3)
-        nodes.params[0].requires_grad_(True)
-        return nodes.steps(3) - offset
+        trainer = Trainer(bits(3, common_start=True, local_steps=local_steps)[0].with_problem(offset=offset))
+        trainer.params[0].requires_grad_(False)
+        trainer.train(3)
+        trainer.params[0].requires_grad_(True)
+        return trainer.run().points - offset
 
     assert_near(moves(1000), moves(0), 1e-9)
 
 
 def test_a_broadcast_discards_the_message_in_flight():
     def worker(comm, overlap):
-        nodes = Nodes(comm, bits(4, overlap=overlap)[0])
-        nodes.steps(0, 4)
-        torchgt.broadcast(nodes.model, comm)
-        return nodes.steps(4)
+        trainer = Trainer(bits(4, overlap=overlap)[0], comm)
+        trainer.train(4)
+        torchgt.broadcast(trainer.model, comm)
+        return trainer.run().points
 
     both = [torchgt.simulate(functools.partial(worker, overlap=each), ring(4)) for each in (True, False)]
     assert_near(*both, tolerance=0)
@@ -243,10 +244,10 @@ def test_a_broadcast_discards_the_message_in_flight():
 
 def test_a_node_holds_two_references_for_each_stream_and_entry_of_the_default_schedule():
     def rows(comm):
-        nodes = Nodes(comm, exact(Quantize()))
-        nodes.step(0)
-        state = nodes.optimizer.state[nodes.params[0]]
-        return sum(value.numel() for name, value in state.items() if "reference" in name) / FIRST
+        trainer = Trainer(exact(Quantize()), comm)
+        trainer.step()
+        state = trainer.optimizer.state[trainer.params[0]]
+        return sum(value.numel() for name, value in state.items() if "reference" in name) / Separable.FIRST
 
     assert torchgt.simulate(rows, DEFAULT) == [2 * 2 * 4] * 12
 
@@ -258,7 +259,7 @@ def test_only_the_compressors_own_seed_decides_its_draws(make):
     def points(seed, global_seed):
         torch.manual_seed(global_seed)
         before = torch.get_rng_state(), random.getstate()
-        result = together(Run(options={"compressor": make(seed=seed)})).steps()
+        result = run_case(separable(options={"compressor": make(seed=seed)})).points
         assert torch.equal(torch.get_rng_state(), before[0])
         assert random.getstate() == before[1]
         return result
@@ -296,10 +297,10 @@ def broken(compress=None, decompress=None):
     ],
 )
 def test_a_mistake_in_a_users_compressor_is_named_before_anything_changes(compressor, error, words):
-    nodes = together(Run(options={"compressor": compressor}, common_start=True))
+    trainer = Trainer(separable(options={"compressor": compressor}, common_start=True))
     with pytest.raises(error, match=words):
-        nodes.step(0)
-    assert (nodes.rows(nodes.params) == nodes.run.data[2]).all()
+        trainer.step()
+    assert (trainer.point() == trainer.case.problem.start).all()
 
 
 def test_a_subclass_of_quantize_is_decoded_by_its_own_method():
@@ -307,12 +308,12 @@ def test_a_subclass_of_quantize_is_decoded_by_its_own_method():
         def decompress(self, parts, size, generator):
             return super().decompress(parts, size, generator) / 2
 
-    run = Run(options={"compressor": Halved()})
-    assert_near(together(run).steps(), run.expected(lambda row: oracle.quantize(8)(row) / 2))
+    case = separable(options={"compressor": Halved()})
+    assert_near(run_case(case).points, expected(case, lambda row: oracle.quantize(8)(row) / 2))
 
 
 @pytest.mark.parametrize(
-    ("run", "error", "words"),
+    ("case", "error", "words"),
     [
         (exact(Quantize), TypeError, "must be an instance"),
         (exact(TopK(0.5), "EXTRA", ring(4)), ValueError, "biased"),
@@ -322,17 +323,17 @@ def test_a_subclass_of_quantize_is_decoded_by_its_own_method():
         (exact(Quantize(), gossip_rounds=2), ValueError, "gossip_rounds"),
     ],
 )
-def test_what_cannot_be_exact_is_refused(run, error, words):
+def test_what_cannot_be_exact_is_refused(case, error, words):
     with pytest.raises(error, match=words):
-        together(run)
+        Trainer(case)
 
 
 def test_nodes_and_checkpoints_must_agree_on_the_compressor():
     with pytest.raises((ValueError, torchgt.CommunicationError), match="compressor"):
         torchgt.simulate(lambda comm: train(comm, bits(4 + comm.node % 2)[0]), ring(4))
-    run = bits(8)[0]
-    nodes = together(run)
-    nodes.steps()
-    for other, words in [(bits(4)[0], "compressor"), (replace(run, topology=ring(4)), "topology")]:
+    case = bits(8)[0]
+    trainer = Trainer(case)
+    trainer.run()
+    for other, words in [(bits(4)[0], "compressor"), (replace(case, network=ring(4)), "topology")]:
         with pytest.raises(ValueError, match=words):
-            together(other).optimizer.load_state_dict(nodes.optimizer.state_dict())
+            Trainer(other).optimizer.load_state_dict(trainer.optimizer.state_dict())

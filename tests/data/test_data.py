@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import torchgt
 from tests.support.harness import run_ranks
+from tests.support.modes import launch_one
 from torchgt.data import ComponentLoader, StackedComponentLoader, StackedLoader, split
 
 LABELS = torch.arange(203) % 10
@@ -230,21 +231,10 @@ def fit(comm):
     return model.weight.detach().view(-1, 2, 2)
 
 
-def fit_in_a_process(rank, stacked):
-    return fit(torchgt.DistributedCommunicator(torchgt.topology.ring(3), stacked=stacked))
-
-
-@pytest.mark.parametrize(
-    "run",
-    [
-        lambda: [fit(torchgt.MatrixCommunicator(torchgt.topology.ring(3)))],
-        lambda: run_ranks(fit_in_a_process, 3, False),
-        lambda: run_ranks(fit_in_a_process, 2, True),
-    ],
-    ids=["stacked", "a node a process", "stacked in two processes"],
-)
-def test_gt_saga_reaches_the_optimum_of_unequal_nodes(run):
-    torch.testing.assert_close(torch.cat(run()), regression()[1].expand(3, 2, 2), atol=1e-7, rtol=0)
+@pytest.mark.parametrize("mode", ["matrix", "processes", "blocks"])
+def test_gt_saga_reaches_the_optimum_of_unequal_nodes(mode):
+    weights = launch_one(mode, torchgt.topology.ring(3), fit)
+    torch.testing.assert_close(torch.cat(weights), regression()[1].expand(3, 2, 2), atol=1e-7, rtol=0)
 
 
 def test_gt_saga_states_what_its_table_costs(caplog):

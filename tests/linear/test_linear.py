@@ -154,7 +154,7 @@ def test_every_way_to_run_draws_the_same_samples():
     jobs = {
         pair: (TOPOLOGY, fitted, *pair) for pair in zip(KINDS, ("gt-saga", "gt-svrg", "dsgd"), strict=True)
     }
-    first, *others = [launch(way, jobs) for way in MODES]
+    first, *others = [launch(mode, jobs) for mode in MODES]
     for results in others:
         for job in jobs:
             assert_near(torch.cat(results[job]), torch.cat(first[job]))

@@ -220,7 +220,7 @@ def fitted(comm, kind):
 
 
 def test_dsba_is_the_same_in_every_way_to_run():
-    first, *others = [launch(way, {kind: (TOPOLOGY, fitted, kind) for kind in KINDS}) for way in MODES]
+    first, *others = [launch(mode, {kind: (TOPOLOGY, fitted, kind) for kind in KINDS}) for mode in MODES]
     for results in others:
         for kind in KINDS:
             assert np.any(results[kind][0])

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchgt
 from tests.support.checkpointed import outcome, plain
-from tests.support.harness import run_ranks
+from tests.support.modes import launch_one
 from tests.support.problems import assert_near
 from torchgt.topology import ring
 
@@ -61,18 +61,9 @@ def measure(comm):
     return mean
 
 
-def measure_in_a_process(rank):
-    return measure(torchgt.DistributedCommunicator())
-
-
-@pytest.mark.parametrize("way", ["processes", "simulate"])
-def test_batches_give_every_layer_the_statistics_of_all_samples(way):
-    means = (
-        run_ranks(measure_in_a_process, NODES)
-        if way == "processes"
-        else torchgt.simulate(measure, ring(NODES))
-    )
-    for mean in means:
+@pytest.mark.parametrize("mode", ["processes", "simulate"])
+def test_batches_give_every_layer_the_statistics_of_all_samples(mode):
+    for mean in launch_one(mode, ring(NODES), measure):
         assert_same_model(mean, expected_model(torch.cat([data(node) for node in range(NODES)])))
 
 
@@ -92,13 +83,13 @@ def test_stacked_nodes_give_the_same_plain_module():
     assert models.training
 
 
-@pytest.mark.parametrize("way", ["stacked", "simulate"])
-def test_without_batches_variances_are_pooled_not_averaged(way):
+@pytest.mark.parametrize("mode", ["stacked", "simulate"])
+def test_without_batches_variances_are_pooled_not_averaged(mode):
     shards = [data(node, 8).flatten(1) for node in range(NODES)]
     layers = [nn.BatchNorm1d(18).double() for _ in shards]
     for layer, x in zip(layers, shards, strict=True):
         layer.running_mean, layer.running_var = x.mean(0), x.var(0, correction=0)
-    if way == "stacked":
+    if mode == "stacked":
         mean = torchgt.mean_model(*stack(layers))
     else:
         mean = torchgt.simulate(lambda comm: torchgt.mean_model(layers[comm.node]), ring(NODES))[1]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import torchgt
 from tests.fixtures.checkpoints import RUNS, Node, simulate
-from tests.support.checkpointed import Run, outcome
+from tests.support.checkpointed import bits, outcome, stateful
 from tests.support.harness import run_ranks
 from torchgt import _models
 from torchgt.topology import geometric, one_peer_exponential, ring
@@ -38,7 +38,7 @@ def flat(tensors):
 
 def monitored(comm, folder):
     """Six steps with every second one logged, and what there was to see after each."""
-    run, seen = Run(comm, dtype=torch.float64), {}
+    run, seen = stateful(comm, dtype=torch.float64), {}
     monitor = torchgt.Monitor(run.optimizer, folder, every=2)
 
     def look():
@@ -46,11 +46,11 @@ def monitored(comm, folder):
         trackers = [run.optimizer.state[param]["tracker"] for param in params]
         seen[run.steps] = flat(params), flat(trackers), comm.bytes_sent, comm.seconds_waited, monitor.latest
 
-    return seen, run.train(6, look).bits()
+    return seen, bits(run.train(6, look))
 
 
 def in_processes(rank, folder):
-    unwatched = Run(torchgt.DistributedCommunicator(), dtype=torch.float64).train(6).bits()
+    unwatched = bits(stateful(torchgt.DistributedCommunicator(), dtype=torch.float64).train(6))
     return *monitored(torchgt.DistributedCommunicator(), folder), unwatched
 
 
@@ -159,7 +159,7 @@ def test_a_closed_monitor_logs_no_more():
 )
 def test_a_mistake_raises_on_every_node_at_once(arguments, cause):
     def worker(comm):
-        run = Run(comm)
+        run = stateful(comm)
         if arguments(comm.node):
             torchgt.Monitor(run.optimizer, **arguments(comm.node))
         run.optimizer.step()

@@ -1,8 +1,12 @@
-"""Small problems whose nodes hold different data, and one driver for every way to run a method."""
+"""Small problems whose nodes hold different data, and small networks to run them on.
+
+A problem holds the whole network's data in NumPy, for the oracles. ``share(comm, dtype)`` gives a `Trainer`
+the part that one communicator holds: an object like `Share`.
+"""
 
 import functools
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -11,7 +15,6 @@ import scipy.special
 import torch
 
 import torchgt
-from tests.support.modes import launch
 from tests.support.oracles import listings
 
 FEATURES, OUTPUTS, BATCH = 3, 2, 2
@@ -21,12 +24,56 @@ WEIGHT, BIAS = slice(0, OUTPUTS * FEATURES), slice(OUTPUTS * FEATURES, OUTPUTS *
 starts_apart = pytest.mark.filterwarnings("ignore:.*broadcast")
 
 
+def held(comm, values):
+    """This communicator's share of an array that has one entry for each node of the network."""
+    return torch.tensor(np.asarray(values)[list(comm.nodes) if comm.stacked else comm.node])
+
+
+def rows(comm, tensors):
+    """A copy of the tensors' numbers, with a row for each node held."""
+    return torch.cat([tensor.detach().reshape(len(comm.nodes), -1) for tensor in tensors], dim=1)
+
+
+class Share:
+    """The model and the data of the nodes that ``comm`` holds. Gradients are by autograd."""
+
+    def __init__(self, problem, comm, dtype):
+        self.problem, self.comm, self.counts = problem, comm, held(comm, problem.counts).tolist()
+        self.inputs, self.targets = (held(comm, each).to(dtype) for each in (problem.inputs, problem.targets))
+        self.model = torch.nn.Linear(FEATURES, OUTPUTS, dtype=dtype)
+        if comm.stacked:
+            self.model = torchgt.StackedModule(self.model, len(comm.nodes))
+        with torch.no_grad():
+            for param, part in zip(self.model.parameters(), problem.parts, strict=True):
+                param.copy_(held(comm, problem.start[:, part]).view_as(param))
+
+    def components(self, first):
+        """The index of each step's batch, from step ``first`` on."""
+        for k in itertools.count(first):
+            index = held(self.comm, self.problem.order[k])
+            yield index if self.comm.stacked else int(index)
+
+    def backward(self, component=None):
+        """Add to ``.grad`` the gradient of one component at each node, or of all of a node's data."""
+        numbers, counts = torch.arange(self.inputs.shape[-3]), torch.tensor(self.counts)[..., None]
+        if component is None:
+            shares = (numbers < counts).double() / counts
+        else:
+            shares = numbers == torch.as_tensor(component)[..., None]
+        losses = self.problem.losses(self.model(self.inputs), self.targets).sum(-1).mean(-1)
+        loss = (shares * losses).sum()
+        loss.backward()
+        return loss
+
+
 class LeastSquares:
     """A linear model with a different true model at each node. Node i has ``counts[i]`` mini-batches.
 
     A point is the weight matrix, flattened, and then the bias. The gradients here are derived by hand;
     the optimizers get theirs from autograd, through ``losses``.
     """
+
+    parts = WEIGHT, BIAS
 
     def __init__(self, counts=(3, 5, 4, 2), seed=0):
         generator = np.random.default_rng(seed)
@@ -35,6 +82,14 @@ class LeastSquares:
         self.inputs = generator.normal(size=(self.num_nodes, max(counts), BATCH, FEATURES))
         truth = generator.normal(size=(self.num_nodes, 1, FEATURES, OUTPUTS))
         self.targets = self.inputs @ truth + 0.3 * generator.normal(size=(*self.inputs.shape[:-1], OUTPUTS))
+        self.order = np.random.default_rng(1).integers(counts, size=(1024, self.num_nodes))
+
+    def for_nodes(self, num_nodes):
+        assert num_nodes == self.num_nodes
+        return self
+
+    def share(self, comm, dtype):
+        return Share(self, comm, dtype)
 
     def losses(self, outputs, targets):
         return (outputs - targets) ** 2 / 2
@@ -78,6 +133,120 @@ class Logistic(LeastSquares):
         return scipy.special.expit(outputs) - targets
 
 
+class FormulaShare:
+    """A `Share` of two bare parameters, with gradients by formula, as autograd would slow a long run."""
+
+    def __init__(self, problem, comm, dtype):
+        self.problem, self.comm, self.nodes = problem, comm, np.array(comm.nodes)
+        self.counts = [problem.counts[i] for i in comm.nodes]
+        self.model = torch.nn.ParameterList(problem.split(held(comm, problem.start).to(dtype)))
+        self.params = list(self.model)
+
+    def components(self, first):
+        order = self.problem.order
+        return (order[k % len(order), self.nodes] for k in itertools.count(first))
+
+    def backward(self, component=None):
+        x = rows(self.comm, self.params)
+        component = None if component is None else np.asarray(component)
+        gradients = self.problem.gradients(self.nodes, component, x).to(x.dtype)
+        pieces = self.problem.split(gradients if self.comm.stacked else gradients[0])
+        for param, piece in zip(self.params, pieces, strict=True):
+            param.grad = piece
+
+
+class Quadratics:
+    """Component j of node i has the gradient H[i, j] x - b[i, j]. Nodes differ in data, count and start."""
+
+    SIZE = 3
+    CYCLE = 240  # steps after which the order of components repeats: whole epochs on every node
+
+    def __init__(self, num_nodes=1):
+        generator, size = np.random.default_rng(num_nodes), self.SIZE
+        self.counts = [(3, 5, 4, 2)[i % 4] for i in range(num_nodes)]
+        self.start = generator.normal(size=(num_nodes, size))
+        axes = generator.normal(size=(num_nodes, 5, size, 1))
+        self.H = (np.eye(size) + axes * axes.swapaxes(2, 3) / (axes**2).sum(axis=2, keepdims=True)) / 2
+        self.b = generator.normal(size=(num_nodes, 1, size)) + generator.normal(size=(num_nodes, 5, size))
+        self.mean_H, self.mean_b = (
+            np.array([own[:m].mean(axis=0) for own, m in zip(each, self.counts, strict=True)])
+            for each in (self.H, self.b)
+        )
+        epochs = [[generator.permutation(m) for _ in range(self.CYCLE // m)] for m in self.counts]
+        self.order = np.array([np.concatenate(own) for own in epochs]).T
+
+    @staticmethod
+    @functools.cache
+    def for_nodes(num_nodes):
+        return Quadratics(num_nodes)
+
+    def share(self, comm, dtype):
+        return FormulaShare(self, comm, dtype)
+
+    def split(self, x):
+        """Into views of one tensor, which are not contiguous when nodes are stacked."""
+        return x.split([self.SIZE - 1, 1], dim=-1)
+
+    def gradient(self, i, j, x):
+        return self.H[i, j] @ x - self.b[i, j]
+
+    def gradients(self, nodes, j, x):
+        """In the precision of x, so that a run in float32 meets that format's rounding."""
+        H, b = (self.mean_H[nodes], self.mean_b[nodes]) if j is None else (self.H[nodes, j], self.b[nodes, j])
+        x = x.numpy()
+        return torch.from_numpy((H.astype(x.dtype) * x[:, None]).sum(-1) - b.astype(x.dtype))
+
+    def optimum(self, weight_decay, points=None, free=SIZE):
+        """Over the first `free` numbers, while each node keeps the rest of its own point."""
+        points = self.start if points is None else points
+        H, b = self.mean_H[:, :free], self.mean_b[:, :free]
+        b = b - np.einsum("nij,nj->ni", H[..., free:], points[:, free:])
+        return np.linalg.solve(H[..., :free].mean(axis=0) + weight_decay * np.eye(free), b.mean(axis=0))
+
+
+@dataclass
+class Separable:
+    """Quadratics in many coordinates that differ widely in scale, which is hard for a compressor."""
+
+    FIRST = 15  # numbers in the first of the two parameters
+    COMPONENTS = 3
+
+    size: int = 22
+    common_start: bool = False
+    offset: float = 0.0  # moves the start and the optimum
+    num_nodes: int = 1
+
+    def __post_init__(self):
+        random, shape = np.random.default_rng(0), (self.num_nodes, self.size)
+        scales = np.exp(2 * random.normal(size=self.size))
+        centres = (random.normal(size=shape) + random.normal(size=(self.COMPONENTS, *shape))) * scales
+        self.centres = centres / scales.std() + self.offset  # each component's minimizer
+        start = random.normal(size=shape) + self.offset
+        self.start = start[[0] * len(start)] if self.common_start else start
+        self.curvatures = random.uniform(0.5, 1, shape)
+        self.counts = [self.COMPONENTS] * self.num_nodes
+        self.order = np.arange(self.COMPONENTS)[:, None].repeat(self.num_nodes, axis=1)
+
+    def for_nodes(self, num_nodes):
+        return replace(self, num_nodes=num_nodes)
+
+    def share(self, comm, dtype):
+        return FormulaShare(self, comm, dtype)
+
+    def split(self, x):
+        return [piece.clone() for piece in x.tensor_split([self.FIRST], dim=-1)]
+
+    def gradient(self, i, j, x):
+        """Of component j, or of all the data if j is None. Both i and j may be arrays."""
+        return self.curvatures[i] * (x - (self.centres.mean(0)[i] if j is None else self.centres[j, i]))
+
+    def gradients(self, nodes, j, x):
+        return torch.from_numpy(self.gradient(nodes, j, x.double().numpy()))
+
+    def optimum(self):
+        return (self.curvatures * self.centres.mean(0)).sum(0) / self.curvatures.sum(0)
+
+
 def residual(points, optimum):
     """The mean over nodes of the squared distance to the optimum."""
     return ((points - optimum) ** 2).sum(axis=-1).mean(axis=-1)
@@ -96,165 +265,8 @@ SCHEDULE = [
 COMPLETE = [np.full((4, 4), 1 / 4)]
 
 
-@dataclass(frozen=True)
-class Case:
-    """One training run, described fully enough for both the package and the oracle."""
-
-    method: str  # the optimizer's name in torchgt
-    options: dict = field(default_factory=dict)  # its keyword arguments, besides lr and comm
-    lr: float = 0.05
-    problem: LeastSquares = field(default_factory=LeastSquares)
-    network: list = field(default_factory=lambda: IRREGULAR)
-    steps: int = 20
-    bias_options: dict | None = None  # puts the bias in a group of its own
-    slowdown: float = 0.0  # step k takes lr / (1 + slowdown * k)
-    full_gradients: bool = False
-    initialize: bool = True  # whether GTSAGA's table is filled before the first step
-    inner_steps: int = 4  # the steps from one of GTSVRG's snapshots to the next
-
-    def with_options(self, **options):
-        return replace(self, options=self.options | options)
-
-    @property
-    def topology(self):
-        return torchgt.Topology.from_schedule(self.network)
-
-    @functools.cached_property
-    def scales(self):
-        return 1 / (1 + self.slowdown * np.arange(self.steps))
-
-    @functools.cached_property
-    def samples(self):
-        """Each step's component at each node. The listings draw one more than they use."""
-        size = (self.steps + 1, self.problem.num_nodes)
-        return np.random.default_rng(1).integers(self.problem.counts, size=size)
-
-    def oracle_groups(self):
-        options = {"lr": self.lr, **self.options}
-        return [{**options, "part": WEIGHT}, {**options, **(self.bias_options or {}), "part": BIAS}]
-
-    def oracle_estimators(self):
-        if self.method == "GTSAGA":
-            make = functools.partial(listings.saga_estimator, initialize=self.initialize)
-        elif self.method == "GTSVRG":
-            make = functools.partial(listings.svrg_estimator, inner_steps=self.inner_steps)
-        else:
-            make = listings.full_estimator if self.full_gradients else listings.sgd_estimator
-        return [make(self.problem, i) for i in range(self.problem.num_nodes)]
-
-
-class Trace(NamedTuple):
-    points: np.ndarray  # [steps + 1, nodes, size]: where each step took its gradient, then the last iterate
-    trackers: np.ndarray  # [steps, nodes, size]: d_k, or zeros from a method that has no tracker
-
-
-def held(comm, values):
-    """This communicator's share of an array that has one entry for each node of the network."""
-    return torch.tensor(np.asarray(values)[list(comm.nodes) if comm.stacked else comm.node])
-
-
-class Trainer:
-    """A user's training loop for the nodes that ``comm`` holds, one step at a time."""
-
-    def __init__(self, comm, case):
-        self.comm, self.case = comm, case
-        problem = case.problem
-        self.inputs, self.targets = held(comm, problem.inputs), held(comm, problem.targets)
-        self.counts, self.samples = held(comm, problem.counts), held(comm, case.samples.T)
-
-        self.model = torch.nn.Linear(FEATURES, OUTPUTS, dtype=torch.float64)
-        if comm.stacked:
-            self.model = torchgt.StackedModule(self.model, len(comm.nodes))
-        self.params = weight, bias = list(self.model.parameters())
-        with torch.no_grad():
-            weight.copy_(held(comm, problem.start[:, WEIGHT]).view_as(weight))
-            bias.copy_(held(comm, problem.start[:, BIAS]))
-
-        groups = self.params
-        if case.bias_options:
-            groups = [{"params": [weight]}, {"params": [bias], **case.bias_options}]
-        extra = {"num_components": self.counts.tolist()} if case.method == "GTSAGA" else {}
-        self.optimizer = getattr(torchgt, case.method)(groups, case.lr, comm=comm, **case.options, **extra)
-        self.rates = [group["lr"] for group in self.optimizer.param_groups]
-
-    def backward(self, component=None):
-        """Add to ``.grad`` the gradient of one component at each node, or of all of a node's data."""
-        numbers, counts = torch.arange(self.inputs.shape[-3]), self.counts[..., None]
-        if component is None:
-            shares = (numbers < counts).double() / counts
-        else:
-            shares = numbers == torch.as_tensor(component)[..., None]
-        losses = self.case.problem.losses(self.model(self.inputs), self.targets).sum(-1).mean(-1)
-        loss = (shares * losses).sum()
-        loss.backward()
-        return loss
-
-    def step(self, k):
-        """Take step k, and return the point at which it took its gradient."""
-        case, optimizer = self.case, self.optimizer
-        for group, rate in zip(optimizer.param_groups, self.rates, strict=True):
-            group["lr"] = rate * float(case.scales[k])
-        component = None if case.full_gradients else self.samples[..., k]
-        if case.method == "GTSAGA" and case.initialize and k == 0:
-            optimizer.initialize(self.backward)
-        if case.method == "GTSVRG" and k % case.inner_steps == 0:
-            optimizer.snapshot(self.backward)
-        point = self.point()
-        if case.method == "GTSVRG":
-            optimizer.step(lambda: self.backward(component))
-            return point
-        optimizer.zero_grad()
-        self.backward(component)
-        if case.method == "GTSAGA":
-            optimizer.step(index=component if self.comm.stacked else int(component))
-        else:
-            optimizer.step()
-        return point
-
-    def point(self):
-        return self._rows(self.params)
-
-    def tracker(self):
-        state = self.optimizer.state
-        return self._rows([state.get(p, {}).get("tracker", torch.zeros_like(p)) for p in self.params])
-
-    def _rows(self, tensors):
-        return torch.cat([t.detach().reshape(len(self.comm.nodes), -1) for t in tensors], dim=1).numpy()
-
-    def run(self, first=0, stop=None):
-        points, trackers = [], []
-        for k in range(first, self.case.steps if stop is None else stop):
-            points.append(self.step(k))
-            trackers.append(self.tracker())
-        return Trace(np.array([*points, self.point()]), np.array(trackers))
-
-
-def train(comm, case):
-    return Trainer(comm, case).run()
-
-
-def join(traces):
-    """One trace of the whole network, from those of its parts."""
-    return Trace(*(np.concatenate(parts, axis=1) for parts in zip(*traces, strict=True)))
-
-
-def run_cases(way, cases, worker=train):
-    """The whole network's trace for each of the named cases."""
-    results = launch(way, {name: (case.topology, worker, case) for name, case in cases.items()})
-    return {name: join(traces) for name, traces in results.items()}
-
-
-def run_case(case, way="matrix"):
-    return run_cases(way, {"only": case})["only"]
-
-
 def assert_near(actual, expected, tolerance=1e-12):
     """Equal shapes, no NaN, and an absolute error within the tolerance."""
     actual, expected = np.asarray(actual), np.asarray(expected)
     assert actual.shape == expected.shape
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
-
-
-def assert_same_bits(actual, expected):
-    assert_near(actual.points, expected.points, tolerance=0)
-    assert_near(actual.trackers, expected.trackers, tolerance=0)

@@ -10,7 +10,8 @@ import torch
 import torchgt
 from tests.support.loops import assert_close, backward_of, flat, mlp, train
 from tests.support.modes import MODES
-from tests.support.problems import BIAS, ONE_WAY, SCHEDULE, Case, assert_near, run_cases, starts_apart
+from tests.support.problems import BIAS, ONE_WAY, SCHEDULE, assert_near, starts_apart
+from tests.support.training import Case, falling, run_cases
 
 SWITCHES = ["amsgrad", "maximize", "decoupled_weight_decay"]
 OPTIONS = [
@@ -78,7 +79,7 @@ def tracked_adam(case):
     beta1, beta2 = options.get("betas", (0.9, 0.999))
     decay, decoupled = options.get("weight_decay", 0), options.get("decoupled_weight_decay")
     lr = np.full(BIAS.stop, case.lr)
-    lr[BIAS] = (case.bias_options or {}).get("lr", case.lr)
+    lr[BIAS] = (case.second_group or {}).get("lr", case.lr)
     x = problem.start
     d = before = mean = square = most = np.zeros_like(x)
     points, trackers = [x], []
@@ -104,7 +105,7 @@ CASES = {
     "defaults": Case("GTAdam"),
     "no amsgrad": Case("GTAdam", {"amsgrad": False, "betas": (0.5, 0.6)}, network=ONE_WAY),
     "decay": Case("GTAdam", {"weight_decay": 0.2, "betas": (0.5, 0.6)}, network=SCHEDULE),
-    "decoupled": Case("GTAdam", DECOUPLED, slowdown=0.1, bias_options={"lr": 0.01}),
+    "decoupled": Case("GTAdam", DECOUPLED, schedule=falling, second_group={"lr": 0.01}),
     "combine last": Case("GTAdam", {"adapt_then_combine": True, **DECOUPLED}, network=SCHEDULE),
     "clipped": Case("GTAdam", {"max_grad_norm": 1.0, "overlap": False}, network=ONE_WAY),
 }

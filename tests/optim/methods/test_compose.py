@@ -10,10 +10,11 @@ import torch
 import torchgt
 from tests.integration.test_docs import blocks
 from tests.support import ROOT
-from tests.support.family import DIGRAPH, GRAPH, Row, Run, expected
-from tests.support.modes import launch
+from tests.support.family import DIGRAPH, GRAPH, composed, expected
+from tests.support.modes import launch_one
 from tests.support.oracles import textbook
 from tests.support.problems import assert_near, starts_apart
+from tests.support.training import Trainer
 from torchgt.compose import Estimator, Gossip, Optimizer, PushSum, Rule, Tracking
 
 pytestmark = starts_apart
@@ -49,21 +50,21 @@ def quasi_global(x, g, a, A, B):
         m = BETA * m + (1 - BETA) * (x_old - x) / a
 
 
-def stopped_and_resumed(comm, row):
+def stopped_and_resumed(comm, case):
     parts = {"estimator": documented("STORM")(BETA), "rule": documented("QuasiGlobal")(BETA)}
-    run, resumed = (Run(row.with_options(**parts), comm) for _ in range(2))
-    first = run.points(7)
-    resumed.optimizer.load_state_dict(run.optimizer.state_dict())
-    resumed.x.copy_(run.x)
-    resumed.number = run.number
-    return np.concatenate([first, resumed.points(13)])
+    first, resumed = (Trainer(case.with_options(**parts), comm) for _ in range(2))
+    before = first.run(7).points[:-1]
+    resumed.optimizer.load_state_dict(first.optimizer.state_dict())
+    resumed.model.load_state_dict(first.model.state_dict())
+    resumed.steps = first.steps
+    return np.concatenate([before, resumed.run(13).points])
 
 
-@pytest.mark.parametrize("way", ["matrix", "simulate", "processes"])
-def test_the_documented_parts_follow_their_equations_through_a_checkpoint(way):
-    row = Row(Optimizer, storm, quasi_global, GRAPH)
-    parts = launch(way, {"": (GRAPH.topology, stopped_and_resumed, row)})[""]
-    assert_near(np.concatenate(parts, axis=1), expected(row, 20))
+@pytest.mark.parametrize("mode", ["matrix", "simulate", "processes"])
+def test_the_documented_parts_follow_their_equations_through_a_checkpoint(mode):
+    case = composed(storm, quasi_global, GRAPH)
+    parts = launch_one(mode, GRAPH.topology, stopped_and_resumed, case)
+    assert_near(np.concatenate(parts, axis=1), expected(case, 20))
 
 
 class OwnTracking(Rule):
@@ -79,12 +80,12 @@ class OwnTracking(Rule):
 
 
 def test_a_users_rule_with_overlapped_streams_runs_alone_or_inside_push_sum():
-    row = Row(Optimizer, textbook.sgd, textbook.ab, GRAPH, {"rule": OwnTracking(), "momentum": 0.3})
-    directed = replace(row, recursion=textbook.addopt, network=DIGRAPH).with_options(
+    case = composed(textbook.sgd, textbook.ab, GRAPH, {"rule": OwnTracking(), "momentum": 0.3})
+    directed = replace(case, recursion=textbook.addopt, network=DIGRAPH).with_options(
         rule=PushSum(OwnTracking())
     )
-    for each in (row, directed):
-        assert_near(Run(each).points(20), expected(each, 20))
+    for each in (case, directed):
+        assert_near(Trainer(each).run(20).points, expected(each, 20))
 
 
 def rule(update=lambda *_: None, setup=lambda *_: None):
@@ -139,12 +140,12 @@ SLIPS = {
 @pytest.mark.parametrize("message", SLIPS)
 def test_a_slip_is_named(message):
     with pytest.raises((TypeError, ValueError), match=message):
-        Run(Row(Optimizer, textbook.full, textbook.ab, GRAPH, SLIPS[message])).points(2)
+        Trainer(composed(textbook.full, textbook.ab, GRAPH, SLIPS[message])).run(2)
 
 
 def test_an_estimator_that_only_says_it_calls_the_closure_does():
-    row = Row(Optimizer, textbook.sgd, textbook.ab, GRAPH, estimator(calls_closure=True))
-    assert_near(Run(row).points(5), expected(row, 5))
+    case = composed(textbook.sgd, textbook.ab, GRAPH, estimator(calls_closure=True))
+    assert_near(Trainer(case).run(5).points, expected(case, 5))
 
 
 def test_calls_and_checkpoints_of_another_pair_are_refused():

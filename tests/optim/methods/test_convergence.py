@@ -1,5 +1,6 @@
 """On different data at a constant step, plain gossip stalls and tracking reaches the optimum."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +9,10 @@ import scipy.optimize
 import torch
 
 import torchgt
-from tests.support.problems import (
-    IRREGULAR,
-    SCHEDULE,
-    Case,
-    LeastSquares,
-    Logistic,
-    residual,
-    run_case,
-    starts_apart,
-)
+from tests.support.oracles.textbook import full
+from tests.support.problems import IRREGULAR, SCHEDULE, LeastSquares, Logistic, residual, starts_apart
+from tests.support.stepping import take_step
+from tests.support.training import Case, run_case
 
 pytestmark = starts_apart
 
@@ -34,7 +29,7 @@ def residuals(case):
 @PROBLEMS
 @pytest.mark.parametrize("method", ["GTSGD", "GTSAGA", "GTSVRG"])
 def test_tracking_without_gradient_noise_reaches_the_optimum(base, method):
-    assert residuals(replace(base, method=method, full_gradients=method == "GTSGD"))[-1] < 1e-20
+    assert residuals(replace(base, method=method, estimator=full if method == "GTSGD" else None))[-1] < 1e-20
 
 
 @pytest.mark.parametrize(
@@ -53,7 +48,7 @@ def test_options_keep_the_optimum(method, options, fields):
 
 @PROBLEMS
 def test_dgd_stalls_where_gossip_balances_the_local_gradients(base):
-    case = replace(base, method="DSGD", full_gradients=True)
+    case = replace(base, method="DSGD", estimator=full)
     problem, (W,) = case.problem, case.network
 
     def change(flat):
@@ -90,18 +85,11 @@ def test_float32_does_not_drift_over_15000_steps(method):
     extra = {"num_components": components} if method == "GTSAGA" else {}
     optimizer = getattr(torchgt, method)([x], 0.1, comm=torchgt.MatrixCommunicator(*IRREGULAR), **extra)
     errors = []
-    for k, j in enumerate(torch.randint(components, (15_000,), generator=generator).tolist(), start=1):
-        if method == "GTSVRG":
-            if k % 10 == 1:
-                optimizer.snapshot(set_gradient)
-            optimizer.step(lambda j=j: set_gradient(j))
-        elif method == "GTSAGA":
-            set_gradient(j)
-            optimizer.step(index=torch.full((nodes,), j))
-        else:
-            set_gradient()
-            optimizer.step()
-        if k % 500 == 0:
+    for k, j in enumerate(torch.randint(components, (15_000,), generator=generator).tolist()):
+        backward = functools.partial(set_gradient, None if method == "GTSGD" else j)
+        index = torch.full((nodes,), j)
+        take_step(optimizer, backward, k, index=index, full_backward=set_gradient, inner_steps=10)
+        if k % 500 == 499:
             errors.append(residual(x.detach().numpy(), optimum.numpy()))
     assert optimizer.state[x]["tracker"].dtype == torch.float32
     assert max(errors) < 1e-9

@@ -1,26 +1,17 @@
 """What must hold at every step, and the cases in which theory names the answer."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
 import torchgt
+from tests.support.modes import whole_network
 from tests.support.oracles import listings
-from tests.support.problems import (
-    COMPLETE,
-    ONE_WAY,
-    SCHEDULE,
-    Case,
-    LeastSquares,
-    Trainer,
-    assert_near,
-    assert_same_bits,
-    run_case,
-    starts_apart,
-)
+from tests.support.problems import COMPLETE, ONE_WAY, SCHEDULE, LeastSquares, assert_near, starts_apart
+from tests.support.stepping import take_step
+from tests.support.training import Case, Trainer, assert_same_bits, run_case
 
 pytestmark = starts_apart
 
@@ -31,15 +22,11 @@ TRACKING = METHODS[1:]
 def estimates_along(case, points):
     """Each node's m_k, worked out from the points that the package visited. No mixing weights enter."""
     estimates = np.zeros_like(points[:-1])
-    for i, estimator in enumerate(case.oracle_estimators()):
-        smooth = listings.momentum_filter(case.oracle_groups())
+    for i, estimator in enumerate(listings.estimators_of(case)):
+        smooth = listings.momentum_filter(listings.groups_of(case))
         for k, x in enumerate(points[:-1, i]):
             estimates[k, i] = smooth(estimator(k, case.samples[k][i], x), x)
     return estimates
-
-
-def trainer_for(case):
-    return Trainer(torchgt.MatrixCommunicator(case.topology), case)
 
 
 def from_mean(values):
@@ -53,7 +40,7 @@ def from_mean(values):
     ids=str,
 )
 def test_the_mean_tracker_is_the_mean_estimate_at_every_step(method, options):
-    case = Case(method, options, network=SCHEDULE, steps=60, slowdown=0.02)
+    case = Case(method, options, network=SCHEDULE, steps=60, schedule=lambda k: 1 / (1 + 0.02 * k))
     points, trackers = run_case(case)
     estimates = estimates_along(case, points)
     assert_near(trackers.mean(axis=1), estimates.mean(axis=1))
@@ -102,20 +89,16 @@ def test_one_node_is_torch_sgd(method, arguments):
     optimizer = getattr(torchgt, method)(groups(ours), *arguments, **extra)
     reference = torch.optim.SGD(groups(theirs), *arguments)
     for k in range(15):
-        if method == "GTSAGA":
-            optimizer.set_index(0)
-        if method == "GTSVRG" and k % 4 == 0:
-            optimizer.snapshot(lambda: backward(ours))
-        loss = optimizer.step(lambda: backward(ours))
+        loss = take_step(optimizer, lambda: backward(ours), k, style="closure")
         assert_near(loss.item(), reference.step(lambda: backward(theirs)).item())
         torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["GTSAGA", "GTSVRG"])
-@pytest.mark.parametrize("way", ["simulate", "matrix"])
-def test_one_node_is_centralized_saga_or_svrg(method, way):
+@pytest.mark.parametrize("mode", ["simulate", "matrix"])
+def test_one_node_is_centralized_saga_or_svrg(method, mode):
     case = Case(method, problem=LeastSquares([5]), network=[np.eye(1)])
-    points = run_case(case, way).points
+    points = run_case(case, mode).points
     assert_near(np.diff(points, axis=0), -case.lr * estimates_along(case, points))
 
 
@@ -150,12 +133,12 @@ def test_on_a_complete_graph_tracking_nodes_differ_by_the_change_in_their_estima
 @pytest.mark.parametrize("overlap", [True, False])
 def test_an_edit_between_steps_is_kept(overlap):
     case = Case("GTSGD", {"overlap": overlap})
-    trainer = trainer_for(case)
-    before = trainer.run(stop=3).points[-1]
+    trainer = Trainer(case)
+    before = trainer.run(3).points[-1]
     with torch.no_grad():
         for parameter in trainer.params:
             parameter.clamp_(-0.2, 0.2)
-    edited = trainer.step(3)
+    edited = trainer.step()
     sent = before if overlap else edited
     assert np.abs(edited - before).max() > 0.1
     assert_near(trainer.point(), edited + case.network[0] @ sent - sent - case.lr * trainer.tracker())
@@ -163,9 +146,9 @@ def test_an_edit_between_steps_is_kept(overlap):
 
 @pytest.mark.parametrize("method", ["DSGD", "GTSGD", "GTSAGA"])
 def test_a_step_leaves_gradients_and_storage_as_it_found_them(method):
-    trainer = trainer_for(Case(method, {"momentum": 0.5, "nesterov": True, "weight_decay": 0.1}))
+    trainer = Trainer(Case(method, {"momentum": 0.5, "nesterov": True, "weight_decay": 0.1}))
     layout = [(p.data_ptr(), p.stride()) for p in trainer.params]
-    trainer.run(stop=2)
+    trainer.run(2)
     trainer.backward()
     gradients = [p.grad.clone() for p in trainer.params]
     trainer.optimizer.step(**({"index": torch.zeros(4, dtype=torch.long)} if method == "GTSAGA" else {}))
@@ -174,8 +157,8 @@ def test_a_step_leaves_gradients_and_storage_as_it_found_them(method):
 
 
 def test_a_saga_step_uses_up_its_index():
-    trainer = trainer_for(Case("GTSAGA"))
-    point = trainer.run(stop=1).points[-1]
+    trainer = Trainer(Case("GTSAGA"))
+    point = trainer.run(1).points[-1]
     with pytest.raises((ValueError, TypeError), match="index"):
         trainer.optimizer.step()
     assert_near(trainer.point(), point, tolerance=0)
@@ -184,15 +167,15 @@ def test_a_saga_step_uses_up_its_index():
 @pytest.mark.parametrize("index", [[0, 0, 0, 2], [0, -1, 0, 0], [0, 0, 0]], ids=str)
 def test_a_bad_saga_index_is_refused_and_changes_nothing(index):
     case = Case("GTSAGA")  # node 3 has two components, the others more
-    trainer = trainer_for(case)
-    trainer.run(stop=2)
+    trainer = Trainer(case)
+    trainer.run(2)
     with pytest.raises(ValueError, match="index"):
         trainer.optimizer.step(index=torch.tensor(index))
-    assert_near(trainer.run(first=2).points, run_case(case).points[2:], tolerance=0)
+    assert_near(trainer.run().points, run_case(case).points[2:], tolerance=0)
 
 
 def test_an_svrg_step_needs_a_snapshot_and_a_closure():
-    trainer = trainer_for(Case("GTSVRG"))
+    trainer = Trainer(Case("GTSVRG"))
     with pytest.raises((ValueError, TypeError), match="snapshot"):
         trainer.optimizer.step(trainer.backward)
     trainer.optimizer.snapshot(trainer.backward)
@@ -202,7 +185,7 @@ def test_an_svrg_step_needs_a_snapshot_and_a_closure():
 
 
 def test_a_random_anchor_leaves_the_global_generator_alone():
-    trainer = trainer_for(Case("GTSVRG", {"anchor": "random"}))
+    trainer = Trainer(Case("GTSVRG", {"anchor": "random"}))
     state = torch.get_rng_state()
     trainer.run()
     assert torch.equal(torch.get_rng_state(), state)
@@ -218,7 +201,7 @@ def test_a_random_anchor_leaves_the_global_generator_alone():
     ],
 )
 def test_tracking_refuses_weights_under_which_it_would_miss_the_optimum(method, weights, reason):
-    case = replace(Case(method), problem=LeastSquares([2, 2]), network=[weights])
-    comm = torchgt.MatrixCommunicator(case.topology)
+    case = Case(method, problem=LeastSquares([2, 2]), network=[weights])
+    comm = whole_network(case.topology)
     with pytest.raises(ValueError, match=reason):
-        Trainer(comm, case)
+        Trainer(case, comm)

@@ -8,18 +8,9 @@ import pytest
 import torchgt
 from tests.support.modes import MODES
 from tests.support.oracles import listings
-from tests.support.problems import (
-    ONE_WAY,
-    SCHEDULE,
-    Case,
-    LeastSquares,
-    Logistic,
-    assert_near,
-    assert_same_bits,
-    run_case,
-    run_cases,
-    starts_apart,
-)
+from tests.support.oracles.textbook import full
+from tests.support.problems import ONE_WAY, SCHEDULE, LeastSquares, Logistic, assert_near, starts_apart
+from tests.support.training import Case, assert_same_bits, falling, run_case, run_cases
 
 pytestmark = starts_apart
 
@@ -36,7 +27,7 @@ LISTINGS = {
     **METHODS,
     **{
         f"{name}, logistic, one-way links, falling step": replace(
-            case, problem=Logistic(), network=ONE_WAY, lr=0.2, slowdown=0.1
+            case, problem=Logistic(), network=ONE_WAY, lr=0.2, schedule=falling
         )
         for name, case in METHODS.items()
     },
@@ -47,17 +38,17 @@ VARIANTS = {
     "groups on a schedule": (
         {"momentum": 0.5, "nesterov": True, "weight_decay": 0.1},
         {
-            "bias_options": {"lr": 0.02, "momentum": 0, "nesterov": False, "weight_decay": 0.3},
+            "second_group": {"lr": 0.02, "momentum": 0, "nesterov": False, "weight_decay": 0.3},
             "network": SCHEDULE,
-            "slowdown": 0.1,
+            "schedule": falling,
         },
     ),
     "adapt then combine": ({"adapt_then_combine": True, "momentum": 0.5}, {"network": SCHEDULE}),
 }
 
 DOCUMENTED = {
-    "DGD": Case("DSGD", full_gradients=True),
-    "GT-DGD": Case("GTSGD", full_gradients=True),
+    "DGD": Case("DSGD", estimator=full),
+    "GT-DGD": Case("GTSGD", estimator=full),
     "GTSAGA, table from zero": Case("GTSAGA", {"weight_decay": 0.1}, initialize=False),
     "GTSVRG, a snapshot every step": Case("GTSVRG", {"anchor": "average"}, inner_steps=1, steps=6),
     **{
@@ -107,8 +98,8 @@ def documented(case, draws):
     return listings.documented_steps(
         case.problem.start,
         case.network,
-        case.oracle_estimators(),
-        case.oracle_groups(),
+        listings.estimators_of(case),
+        listings.groups_of(case),
         case.scales,
         case.samples,
         tracking=case.method != "DSGD",
@@ -152,12 +143,12 @@ def test_a_random_anchor_draws_every_position_and_depends_on_its_seed():
         assert all(draws.count(position) >= 4 for position in range(3))
 
 
-@pytest.mark.parametrize("way", ["matrix", "blocks"])
-def test_eight_stacked_nodes_follow_the_documented_step(way):
+@pytest.mark.parametrize("mode", ["matrix", "blocks"])
+def test_eight_stacked_nodes_follow_the_documented_step(mode):
     topology = torchgt.topology.one_peer_exponential(8)
     network = [topology.matrix(k).numpy() for k in range(3)]
     case = Case("GTSAGA", {"momentum": 0.5}, problem=LeastSquares((3, 2, 4, 3, 1, 2, 5, 3)), network=network)
-    assert_follows(documented, case, run_case(case, way))
+    assert_follows(documented, case, run_case(case, mode))
 
 
 @pytest.mark.parametrize("name", ["GTSGD", "GTSAGA"])

@@ -142,6 +142,6 @@ def test_real_processes_agree_with_the_matrix_communicator():
     settings(seeded, max_examples=20)(given(stories(st.just(4)))(lambda story: drawn.append(story)))()
     assert {"load", "freeze", "broadcast"} <= {event for story in drawn for event in story.events}
     jobs = {number: (story.topology, play, story) for number, story in enumerate(drawn)}
-    for way in "processes", "blocks":
-        for number, results in launch(way, jobs).items():
+    for mode in "processes", "blocks":
+        for number, results in launch(mode, jobs).items():
             assert_near(joined(results), joined([vectorised(drawn[number])]))

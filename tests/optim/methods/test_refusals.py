@@ -9,9 +9,20 @@ import pytest
 import torch
 
 import torchgt
-from tests.support.family import BASE_2, DIGRAPH, DIGRAPHS, GRAPH, NAMED, ONE_PEER, Run, directed
+from tests.support.family import (
+    BASE_2,
+    DECAY,
+    DIGRAPH,
+    DIGRAPHS,
+    GRAPH,
+    NAMED,
+    ONE_PEER,
+    converge,
+    directed,
+)
 from tests.support.oracles import textbook
 from tests.support.problems import residual, starts_apart
+from tests.support.training import Trainer
 from torchgt import Topology, compose
 
 pytestmark = starts_apart
@@ -74,20 +85,20 @@ def test_the_same_refusals_hold_for_composed_methods():
     ("name", "options"), [("ExactDiffusion", {}), ("GTSGD-chebyshev", {}), ("GTSAG", {"gossip_rounds": 2})]
 )
 def test_the_fastest_weights_serve_where_no_negative_eigenvalue_is_left(name, options):
-    Run(NAMED[name].with_options(**options), torchgt.MatrixCommunicator(FASTEST)).converge()
+    converge(Trainer(replace(NAMED[name].with_options(**options), network=FASTEST)))
 
 
 def test_dextra_warns_just_where_small_steps_fail():
-    row = replace(NAMED["DEXTRA"], network=directed(5, [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2)]))
+    case = replace(NAMED["DEXTRA"], network=directed(5, [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2)]))
     with pytest.warns(UserWarning, match=r"DEXTRA diverges at small step sizes.*ADDOPT") as caught:
-        run = Run(replace(row, lr=1e-6))
-    errors = residual(run.points(400), run.problem.optimum())
+        trainer = Trainer(replace(case, lr=1e-6))
+    errors = residual(trainer.run(400).points[:-1], trainer.case.problem.optimum(DECAY))
     growth = (errors[300:].mean() / errors[200:300].mean()) ** (1 / 200)
     assert float(str(caught[0].message).split("factor of ")[1].split()[0]) == pytest.approx(growth, abs=3e-3)
     with warnings.catch_warnings(action="error"):
-        stable = Run(NAMED["DEXTRA"]), Run(row.with_options(gossip_rounds=4))
-    for run in stable:
-        run.converge()
+        stable = Trainer(NAMED["DEXTRA"]), Trainer(case.with_options(gossip_rounds=4))
+    for trainer in stable:
+        converge(trainer)
 
 
 def test_frost_warns_where_cycles_are_long():
@@ -101,24 +112,24 @@ def test_frost_warns_where_cycles_are_long():
 @pytest.mark.parametrize("name", ["EXTRA", "ExactDiffusion", "DEXTRA"])
 def test_one_node_with_another_step_size_is_found_out(name, lr):
     def worker(comm):
-        run = Run(NAMED[name], comm)
-        run.points(3)
+        trainer = Trainer(NAMED[name], comm)
+        trainer.run(3)
         if comm.node == 2:
-            run.optimizer.param_groups[0]["lr"] = lr
-        run.points(3)
+            trainer.optimizer.param_groups[0]["lr"] = lr
+        trainer.run(3)
 
     with pytest.raises((ValueError, torchgt.CommunicationError), match="same learning rate"):
         torchgt.simulate(worker, NAMED[name].network.topology)
 
 
 def test_avrg_refuses_a_component_twice_in_an_epoch_and_then_goes_on():
-    run, undisturbed = Run(NAMED["DiffusionAVRG"]), Run(NAMED["DiffusionAVRG"])
-    run.points(13)
+    trainer, undisturbed = Trainer(NAMED["DiffusionAVRG"]), Trainer(NAMED["DiffusionAVRG"])
+    trainer.run(13)
     with pytest.raises(ValueError, match=r"node 0 has already used.*randperm"):
-        run.optimizer.step(lambda: run.backward(*run.whole), index=run.order[12])
+        trainer.optimizer.step(trainer.backward, index=trainer.case.samples[12])
     with pytest.raises(ValueError, match="DiffusionAVRG needs a closure"):
-        run.optimizer.step()
-    assert np.array_equal(run.points(12), undisturbed.points(25)[13:])
+        trainer.optimizer.step()
+    assert np.array_equal(trainer.run(12).points, undisturbed.run(25).points[13:])
 
 
 def test_push_sum_refuses_what_cannot_reach_the_mean():

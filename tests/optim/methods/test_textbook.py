@@ -1,6 +1,5 @@
 """Each method of the table follows its textbook's recursion, and ends where theory says that it does."""
 
-import io
 from dataclasses import replace
 
 import numpy as np
@@ -10,54 +9,51 @@ from torch.optim import lr_scheduler
 
 import torchgt
 from tests.support.family import (
-    CYCLE,
+    DECAY,
     DENSE,
     DIGRAPH,
     DIGRAPHS,
     GRAPH,
     NAMED,
     ROWS,
-    Row,
-    Run,
+    composed,
+    converge,
     expected,
-    quadratics,
+    is_exact,
     undirected,
 )
-from tests.support.modes import MODES, launch
+from tests.support.modes import MODES, launch, launch_one
 from tests.support.oracles import textbook
-from tests.support.problems import assert_near, residual, starts_apart
+from tests.support.problems import Quadratics, assert_near, held, residual, starts_apart
+from tests.support.training import Trainer
 
 pytestmark = starts_apart
 
 
-def rows(table, condition=lambda row: True):
-    return pytest.mark.parametrize("name", [name for name, row in table.items() if condition(row)])
+def rows(table, condition=lambda case: True):
+    return pytest.mark.parametrize("name", [name for name, case in table.items() if condition(case)])
 
 
-each_exact_method = rows(NAMED, lambda row: row.exact)
+each_exact_method = rows(NAMED, is_exact)
 
 
 def test_the_table_has_every_optimizer_and_its_digraphs_are_unbalanced():
-    exported = {getattr(torchgt.optim, name) for name in torchgt.optim.__all__}
-    tested_elsewhere = {torchgt.DSGD, torchgt.GTAdam, torchgt.QDGD}
-    assert {row.method for row in ROWS.values()} == exported - tested_elsewhere
+    exported = set(torchgt.optim.__all__)
+    tested_elsewhere = {"DSGD", "GTAdam", "QDGD"}
+    assert {case.method for case in ROWS.values()} == exported - tested_elsewhere
     for network in (DIGRAPH, DENSE, DIGRAPHS):
         assert np.ptp(network.A[0].sum(axis=0)) > 0.3
         assert np.ptp(network.B[0].sum(axis=1)) > 0.3
 
 
-def trajectories(comm, name):
-    """100 steps; and one later, how a run goes on with and without a stop. Its `lr` then leaps."""
-    run, resumed, file = Run(ROWS[name], comm), Run(ROWS[name], comm), io.BytesIO()
-    points = run.points(101)[:100]
-    torch.save(run.optimizer.state_dict(), file)
-    file.seek(0)
-    resumed.optimizer.load_state_dict(torch.load(file, weights_only=True))
-    resumed.x.copy_(run.x)
-    resumed.number = run.number
-    for each in (run, resumed):
+def trajectories(comm, case):
+    """100 steps; and one later, how it goes on with and without a stop. Its `lr` then leaps."""
+    straight, resumed = Trainer(case, comm), Trainer(case, comm)
+    points = straight.run(101).points[:101]
+    resumed.loads(straight.dumps(), order=("optimizer", "model"))
+    for each in (straight, resumed):
         each.optimizer.param_groups[0]["lr"] *= 3
-    return points, run.points(5), resumed.points(5)
+    return points, straight.run(5).points, resumed.run(5).points
 
 
 # Workers are slow, so they run each optimizer and each way of exchanging, but not every pair of the two.
@@ -65,11 +61,11 @@ IN_WORKERS = [*NAMED, "Push-DIGing", "FROST-momentum-2_rounds", "GTSAG-base_2", 
 
 
 @pytest.mark.parametrize("size", [5, 12])
-@pytest.mark.parametrize("way", MODES)
-def test_every_method_follows_its_textbook_and_resumes_bit_for_bit(way, size):
-    topologies = {name: ROWS[name].network.topology for name in (ROWS if way == "matrix" else IN_WORKERS)}
-    jobs = {name: (each, trajectories, name) for name, each in topologies.items() if each.num_nodes == size}
-    for name, parts in launch(way, jobs).items():
+@pytest.mark.parametrize("mode", MODES)
+def test_every_method_follows_its_textbook_and_resumes_bit_for_bit(mode, size):
+    cases = {name: ROWS[name] for name in (ROWS if mode == "matrix" else IN_WORKERS)}
+    jobs = {name: (c.topology, trajectories, c) for name, c in cases.items() if c.topology.num_nodes == size}
+    for name, parts in launch(mode, jobs).items():
         points, straight, resumed = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
         np.testing.assert_allclose(points, expected(ROWS[name], 100), rtol=0, atol=1e-10, err_msg=name)
         assert np.array_equal(straight, resumed), name
@@ -77,31 +73,32 @@ def test_every_method_follows_its_textbook_and_resumes_bit_for_bit(way, size):
 
 @rows(NAMED)
 def test_one_node_is_the_centralized_method(name):
-    row = replace(NAMED[name], network=undirected(1, []))
-    centralized = expected(replace(row, recursion=textbook.dsgd, options={}), 30)
-    assert_near(Run(row).points(30), centralized)
+    case = replace(NAMED[name], network=undirected(1, []))
+    centralized = expected(replace(case, recursion=textbook.dsgd, options={}), 30)
+    assert_near(Trainer(case).run(30).points, centralized)
 
 
-@rows(ROWS, lambda row: row.exact)
+@rows(ROWS, is_exact)
 def test_an_exact_method_reaches_the_optimum_through_a_cut_of_the_step(name):
-    run = Run(ROWS[name])
-    run.scheduler = lr_scheduler.MultiStepLR(run.optimizer, [10], 0.6)
-    run.converge()
+    trainer = Trainer(ROWS[name])
+    trainer.state["scheduler"] = lr_scheduler.MultiStepLR(trainer.optimizer, [10], 0.6)
+    converge(trainer)
 
 
 # On a digraph, GTSGD is AB and GTSVRG is its rule.
 @rows({name: NAMED[name] for name in NAMED if name not in ("SGP", "GTSGD-digraph", "GTSVRG-digraph")})
 def test_an_exact_method_does_not_drift_in_float32(name):
-    run = Run(NAMED[name], dtype=torch.float32)
-    assert residual(run.points(15_000)[1000:], run.problem.optimum()).max() < 1e-9
+    trainer = Trainer(replace(NAMED[name], dtype=torch.float32))
+    assert residual(trainer.run(15_000).points[1000:], trainer.case.problem.optimum(DECAY)).max() < 1e-9
 
 
-@rows(ROWS, lambda row: not row.exact)
+@rows(ROWS, lambda case: not is_exact(case))
 def test_a_biased_method_levels_off_and_lower_with_a_smaller_step(name):
-    run, floors = Run(ROWS[name]), []
+    trainer, floors = Trainer(ROWS[name]), []
     for lr in (0.1, 0.05):
-        run.optimizer.param_groups[0]["lr"] = lr
-        _, earlier, later = (residual(run.points(CYCLE), run.problem.optimum()).mean() for _ in range(3))
+        trainer.optimizer.param_groups[0]["lr"] = lr
+        cycles = trainer.run(3 * Quadratics.CYCLE).points[:-1]
+        _, earlier, later = residual(cycles, trainer.case.problem.optimum(DECAY)).reshape(3, -1).mean(axis=1)
         assert later == pytest.approx(earlier, rel=0.01)
         floors.append(later)
     assert floors[0] > 2 * floors[1] > 1e-5
@@ -116,41 +113,42 @@ def warm_up_and_restarts(k):
 
 @each_exact_method
 def test_a_warm_up_from_zero_and_warm_restarts_throw_no_method_off(name):
-    run = Run(NAMED[name])
-    run.scheduler = lr_scheduler.LambdaLR(run.optimizer, warm_up_and_restarts)
-    assert run.converge() < 100 * residual(run.problem.start, run.problem.optimum())
+    trainer = Trainer(NAMED[name])
+    trainer.state["scheduler"] = lr_scheduler.LambdaLR(trainer.optimizer, warm_up_and_restarts)
+    assert converge(trainer) < 100 * residual(trainer.case.problem.start, trainer.case.problem.optimum(DECAY))
 
 
 @each_exact_method
 def test_a_skipped_gradient_leaves_a_method_exact(name):
-    run = Run(NAMED[name].with_options(momentum=0.3))
+    trainer = Trainer(NAMED[name].with_options(momentum=0.3))
+    broken_nodes = {0: 1, 3: 2, 4: 2, 5: 0, 8: 3, 9: 1}  # by step
+
+    def poison():
+        if trainer.steps in broken_nodes:
+            trainer.params[0].grad[broken_nodes[trainer.steps], 0] = torch.nan
+
+    trainer.after_backward = poison
     with pytest.warns(RuntimeWarning, match="not finite"):
-        for run.broken_node in (1, None, None, 2, 2, 0, None, None, 3, 1, None):
-            run.step()
-    run.converge()
+        trainer.train(11)
+    converge(trainer)
 
 
 @each_exact_method
 def test_freezing_and_unfreezing_leave_a_method_exact(name):
-    run = Run(NAMED[name])
-    run.points(9)
-    run.params[1].requires_grad_(False)
-    frozen = run.params[1].clone()
-    run.converge(free=2)
-    run.step()  # into the middle of an epoch
-    assert torch.equal(run.params[1], frozen)
-    run.params[1].requires_grad_(True)
-    run.converge()
+    trainer = Trainer(NAMED[name])
+    trainer.run(9)
+    trainer.params[1].requires_grad_(False)
+    frozen = trainer.params[1].clone()
+    converge(trainer, free=2)
+    trainer.step()  # into the middle of an epoch
+    assert torch.equal(trainer.params[1], frozen)
+    trainer.params[1].requires_grad_(True)
+    converge(trainer)
 
 
 @pytest.mark.parametrize("name", ["EXTRA", "ExactDiffusion", "DEXTRA"])
 def test_each_group_may_have_its_own_step(name):
-    def in_groups(params, lr, **options):
-        return NAMED[name].method(
-            [{"params": params[:1]}, {"params": params[1:], "lr": 3 * lr}], lr, **options
-        )
-
-    Run(replace(NAMED[name], method=in_groups)).converge()
+    converge(Trainer(replace(NAMED[name], second_group={"lr": 3 * NAMED[name].lr})))
 
 
 def test_given_matrices_are_used_where_their_sums_suit():
@@ -169,8 +167,8 @@ def test_given_matrices_are_used_where_their_sums_suit():
         "ADDOPT": (by_columns, mixed),
     }.items():
         for network in networks:
-            row = replace(NAMED[name], network=network)
-            assert_near(Run(row).points(20), expected(row, 20))
+            case = replace(NAMED[name], network=network)
+            assert_near(Trainer(case).run(20).points, expected(case, 20))
 
 
 def test_chebyshev_rounds_mix_a_long_ring_faster_than_plain_ones():
@@ -188,15 +186,15 @@ def test_chebyshev_rounds_mix_a_long_ring_faster_than_plain_ones():
 
 
 def averages(comm):
-    values = torch.tensor(quadratics(comm.num_nodes).H)[list(comm.nodes) if comm.stacked else comm.node]
+    values = held(comm, Quadratics.for_nodes(comm.num_nodes).H)
     estimates = [torchgt.push_sum(values, comm, rounds=rounds) for rounds in (0, 4, 200)]
     return torch.stack(estimates).reshape(3, len(comm.nodes), -1).numpy()
 
 
-@pytest.mark.parametrize(("way", "network"), [("processes", DIGRAPH), ("matrix", DIGRAPHS)])
-def test_push_sum_finds_the_mean_on_an_unbalanced_digraph(way, network):
-    none, few, many = np.concatenate(launch(way, {"": (network.topology, averages)})[""], axis=1)
-    values = quadratics(len(none)).H.reshape(len(none), -1)
+@pytest.mark.parametrize(("mode", "network"), [("processes", DIGRAPH), ("matrix", DIGRAPHS)])
+def test_push_sum_finds_the_mean_on_an_unbalanced_digraph(mode, network):
+    none, few, many = np.concatenate(launch_one(mode, network.topology, averages), axis=1)
+    values = Quadratics.for_nodes(len(none)).H.reshape(len(none), -1)
     B = np.linalg.multi_dot([network.B[k % len(network.B)] for k in (3, 2, 1, 0)])
     assert_near(none, values)
     assert_near(few, B @ values / B.sum(axis=1, keepdims=True))
@@ -212,7 +210,7 @@ def test_push_sum_takes_any_tensor(dtype):
 
 
 C = torchgt.compose
-COUNTS = quadratics(5).counts
+COUNTS = Quadratics.for_nodes(5).counts
 ESTIMATORS = {
     textbook.full: None,
     textbook.saga: C.SAGA(COUNTS),
@@ -238,8 +236,8 @@ RULES = {
 @pytest.mark.parametrize("name", RULES)
 def test_any_estimator_goes_with_any_rule(name, estimator):
     rule, recursion, network = RULES[name]
-    row = Row(C.Optimizer, estimator, recursion, network, {"rule": rule, "estimator": ESTIMATORS[estimator]})
-    run = Run(row)
-    assert_near(run.points(100), expected(row, 100), 1e-10)
-    if row.exact:
-        run.converge()
+    case = composed(estimator, recursion, network, {"rule": rule, "estimator": ESTIMATORS[estimator]})
+    trainer = Trainer(case)
+    assert_near(trainer.run(100).points, expected(case, 100), 1e-10)
+    if is_exact(case):
+        converge(trainer)

@@ -8,6 +8,8 @@ A problem gives ``start[i]``, ``counts[i]``, ``gradient(i, j, x)`` and ``full_gr
 Every method returns ``points``, where ``points[k][i]`` is x_k at node i, and the directions d_k likewise.
 """
 
+import functools
+
 import numpy as np
 
 
@@ -171,6 +173,21 @@ def momentum_filter(groups):
         return m
 
     return apply
+
+
+def estimators_of(case):
+    if case.method == "GTSAGA":
+        make = functools.partial(saga_estimator, initialize=case.initialize)
+    elif case.method == "GTSVRG":
+        make = functools.partial(svrg_estimator, inner_steps=case.inner_steps)
+    else:
+        make = full_estimator if case.full_gradients else sgd_estimator
+    return [make(case.problem, i) for i in range(case.problem.num_nodes)]
+
+
+def groups_of(case):
+    options, (weight, bias) = {"lr": case.lr, **case.options}, case.problem.parts
+    return [{**options, "part": weight}, {**options, **(case.second_group or {}), "part": bias}]
 
 
 def documented_steps(
