@@ -15,7 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgt
 from tests.support.harness import run_ranks
-from tests.support.loops import METHODS, accepted, advance, assert_close, backward_of, build, flat, mlp, train
+from tests.support.loops import REPRESENTATIVES, accepted, assert_close, backward_of, build, flat, mlp, train
+from tests.support.stepping import take_step
 from torchgt.comm._roll_call import roll_call
 from torchgt.comm._transport import ROLL_CALL_TAG, Transport
 
@@ -78,7 +79,7 @@ def first_step(method="GTSGD", shapes=((2, 3), (4,)), dtype=None, topology="ring
     saved["torchgt"]["step"] = resume_at
     optimizer.load_state_dict(saved)
     with Traffic() as traffic:
-        message = message_of(lambda: advance(optimizer, lambda: sum(map(torch.sum, params)).backward(), 0))
+        message = message_of(lambda: take_step(optimizer, lambda: sum(map(torch.sum, params)).backward(), 0))
     untouched = all((param == 1).all() for param in params)
     return SimpleNamespace(message=message, tags={tag for _, tag in traffic.messages}, untouched=untouched)
 
@@ -116,7 +117,7 @@ def mid_run(comm, change, logs=False, **options):
             change(model, optimizer)
         try:
             before = flat(model)
-            advance(optimizer, backward_of(model, comm.node), k)
+            take_step(optimizer, backward_of(model, comm.node), k)
             before = flat(model)
             if logs:
                 comm.average(k)
@@ -140,7 +141,7 @@ def unequal_steps(comm, call, odd_steps, folder=None, logs=False):
 
     def script():
         for k in range(odd_steps if comm.node == ODD else 6):
-            advance(state["optimizer"], backward_of(model, comm.node), k)
+            take_step(state["optimizer"], backward_of(model, comm.node), k)
             if logs:
                 comm.average(k)
         CALLS[call](comm, state, folder)
@@ -201,7 +202,9 @@ def every_scenario(rank, folder):
     everyone = torchgt.DistributedCommunicator("complete", timeout=NEVER)
     results["mix of another shape"] = message_of(lambda: everyone.mix(torch.ones(2 + odd)))
     results["harmless"] = harmless_differences(ring())
-    results["normal"] = [normal_steps(rank, method, two) for method in METHODS for two in (False, True)]
+    results["normal"] = [
+        normal_steps(rank, method, two) for method in REPRESENTATIVES for two in (False, True)
+    ]
     with Traffic() as traffic:
         ring().average(1.0)
     results["an average's traffic"] = traffic.collectives

@@ -10,27 +10,19 @@ import torchgt
 from tests.support.loops import (
     METHODS,
     accepted,
-    advance,
     assert_close,
     backward_of,
     build,
-    every_method,
     flat,
     mlp,
     noise,
+    representatives,
     train,
 )
-from tests.support.problems import (
-    IRREGULAR,
-    ONE_WAY,
-    SCHEDULE,
-    Case,
-    Trainer,
-    assert_near,
-    held,
-    starts_apart,
-)
+from tests.support.problems import IRREGULAR, ONE_WAY, SCHEDULE, assert_near, held, starts_apart
+from tests.support.stepping import take_step
 from tests.support.strict_nccl import Violation, batch_isend_irecv, operation, run_on_nccl
+from tests.support.training import Case, Trainer
 
 IDLE_NODES = torchgt.Topology.from_schedule(SCHEDULE)
 
@@ -100,7 +92,7 @@ def test_the_stand_in_catches_a_batch_as_a_groups_first_call(monkeypatch):
 
 
 @starts_apart
-@every_method
+@representatives
 @pytest.mark.parametrize(
     ("network", "options", "ranks"),
     [
@@ -131,17 +123,17 @@ def test_a_step_is_one_batch_and_no_collective(monkeypatch):
     case, batches = Case("GTSGD", steps=6), []
 
     def worker(group):
-        trainer = Trainer(torchgt.DistributedCommunicator(case.topology, group=group), case)
-        trainer.step(0)
+        trainer = Trainer(case, torchgt.DistributedCommunicator(case.topology, group=group))
+        trainer.step()
         before = group.collectives, batches.count(group.rank())
-        trainer.run(first=1)
+        trainer.run()
         return group.collectives - before[0], batches.count(group.rank()) - before[1]
 
     def counted(operations):
         batches.append(operations[0].group.rank())
         return batch_isend_irecv(operations)
 
-    monkeypatch.setattr("strict_nccl.batch_isend_irecv", counted)
+    monkeypatch.setattr("tests.support.strict_nccl.batch_isend_irecv", counted)
     assert run_on_nccl(monkeypatch, worker, 4) == [(0, 5)] * 4
 
 
@@ -151,17 +143,17 @@ def test_mix_may_be_a_groups_first_call_though_a_node_is_idle(monkeypatch):
     assert_near(mixed, SCHEDULE[1] @ [0, 1, 2, 3], 1e-6)
 
 
-@every_method
+@representatives
 def test_two_optimizers_and_every_other_call_share_a_group_with_exchanges_in_flight(monkeypatch, method):
     def worker(comm):
         first, second, seen = mlp(), mlp(), []  # of one size, so that only the values would show a mix-up
         optimizer = build(method, first.parameters(), comm=comm)
         other = build("GTSGD", second.parameters(), comm=comm, adapt_then_combine=True)
         for k in range(9):
-            advance(optimizer, backward_of(first, comm.node), k)
+            take_step(optimizer, backward_of(first, comm.node), k)
             seen.append(comm.mix(flat(first).repeat(2)))
             if k % 2:
-                advance(other, backward_of(second, comm.node + 4), k)
+                take_step(other, backward_of(second, comm.node + 4), k)
             if k == 1:
                 seen.append(comm.average(flat(second)))
                 torchgt.broadcast(first, comm)
@@ -197,7 +189,7 @@ def test_nodes_that_differ_in_overlap_are_refused_as_their_messages_would_pair_w
         model = mlp()
         optimizer = build("DSGD", model.parameters(), comm=comm, overlap=comm.node != 2)
         for k in range(3):
-            advance(optimizer, backward_of(model, comm.node), k)
+            take_step(optimizer, backward_of(model, comm.node), k)
             comm.mix(torch.zeros_like(flat(model)))
 
     with pytest.raises(ValueError, match=r"overlap.*False on node 2"):

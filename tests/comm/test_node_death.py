@@ -12,7 +12,8 @@ import torch.distributed as dist
 
 import torchgt
 from tests.support.faults import Fault, run_with_faults, until
-from tests.support.loops import METHODS, accepted, advance, assert_close, backward_of, build, flat, mlp, train
+from tests.support.loops import REPRESENTATIVES, accepted, assert_close, backward_of, build, flat, mlp, train
+from tests.support.stepping import take_step
 
 pytestmark = pytest.mark.alone
 
@@ -44,7 +45,7 @@ def train_until_it_fails(rank, faults, topology, timeout, options):
     dist.barrier()
     for k in range(50):
         faults.at(rank, k)
-        if failure := failure_of(lambda k=k: advance(optimizer, backward_of(model, rank), k)):
+        if failure := failure_of(lambda k=k: take_step(optimizer, backward_of(model, rank), k)):
             failure.step = k
             return failure
     raise AssertionError("the fault went unnoticed")
@@ -131,7 +132,7 @@ def test_a_neighbor_that_gives_up_first_does_not_hide_the_frozen_node():
 
 VARIANTS = [
     (method, accepted(method, adapt_then_combine=two_rounds, overlap=overlap, anchor="average"))
-    for method, two_rounds, overlap in itertools.product(METHODS, [False, True], [True, False])
+    for method, two_rounds, overlap in itertools.product(REPRESENTATIVES, [False, True], [True, False])
 ]
 
 
@@ -157,10 +158,10 @@ def every_optimizer_loses_its_neighbor(rank, faults, timeout, folder):
         optimizer.comm._control.timeout = timeout
         for k in (5, 6, 7):
             before = everything(model, optimizer)
-            if failure := failure_of(lambda: advance(optimizer, backward_of(model, rank), k)):  # noqa: B023
+            if failure := failure_of(lambda: take_step(optimizer, backward_of(model, rank), k)):  # noqa: B023
                 break
         after = everything(model, optimizer)
-        again = failure_of(lambda: advance(optimizer, backward_of(model, rank), k))  # noqa: B023
+        again = failure_of(lambda: take_step(optimizer, backward_of(model, rank), k))  # noqa: B023
         torch.save(optimizer.state_dict(), folder / "optimizer.pt")
         loaded = build(method, model.parameters(), comm=optimizer.comm, **options)
         loaded.load_state_dict(torch.load(folder / "optimizer.pt", weights_only=True))
@@ -232,7 +233,7 @@ def trained(comm, before_step=lambda k: None):
     optimizer = build("GTSGD", model.parameters(), comm=comm)
     for k in range(8):
         before_step(k)
-        advance(optimizer, backward_of(model, comm.node), k)
+        take_step(optimizer, backward_of(model, comm.node), k)
     comm.wait()
     return flat(model)
 

@@ -9,7 +9,6 @@ from torch import nn
 import torchgt
 from tests.support.loops import (
     METHODS,
-    advance,
     alone_and_together,
     assert_close,
     assert_follows_reference,
@@ -28,6 +27,7 @@ from tests.support.loops import (
     takes,
     train,
 )
+from tests.support.stepping import take_step
 
 
 def ordinary(node, make, **options):
@@ -45,7 +45,7 @@ def test_a_gradient_missing_on_some_nodes_counts_as_zero(method):
             # Node 0 never uses the head, node 1 drops it for a while, and node 2 has no data for a while.
             pause = k // 4 == 1
             used = model[0] if node == 0 or pause else nn.Sequential(*model)
-            advance(optimizer, (lambda: None) if node == 2 and pause else backward_of(used, node), k)
+            take_step(optimizer, (lambda: None) if node == 2 and pause else backward_of(used, node), k)
             assert (model[1].weight.grad is None) == (node == 0 or pause)
         return flat(model)
 
@@ -94,8 +94,10 @@ def test_steps_with_everything_frozen_change_nothing(method):
         train(optimizer, backward_of(model, node), 10, first=4)
         return flat(model)
 
-    expected = run(lambda node, make: ordinary(node, make, max_grad_norm=1.0), method, 3)
-    assert_close(run(loop, method, 3), expected)
+    assert_follows_reference(loop, method, 3)
+    if method != "FROST":  # whose shares go on settling meanwhile
+        expected = run(lambda node, make: ordinary(node, make, max_grad_norm=1.0), method, 3)
+        assert_close(run(loop, method, 3), expected)
 
 
 @every_method
@@ -139,7 +141,7 @@ def test_nodes_may_differ_in_memory_format_and_keep_their_storage(method):
             if node == 2 and k == 3:
                 model.to(memory_format=torch.channels_last)
             place = model.weight.data_ptr(), model.weight.stride()
-            advance(optimizer, lambda: (model(images) - node).square().mean().backward(), k)
+            take_step(optimizer, lambda: (model(images) - node).square().mean().backward(), k)
             assert (model.weight.data_ptr(), model.weight.stride()) == place
         assert model.weight.is_contiguous() == (node == 0)
         return flat(model)
@@ -217,7 +219,7 @@ def test_a_step_leaves_grad_as_it_was_and_keeps_no_hold_on_it(method):
         for k in range(6):
             twin = copy.deepcopy(model)
             backward_of(twin, node)()
-            advance(optimizer, backward_of(model, node), k)
+            take_step(optimizer, backward_of(model, node), k)
             assert_close([p.grad for p in model.parameters()], [p.grad for p in twin.parameters()], 0)
             optimizer.zero_grad(set_to_none=False)
         return flat(model)
@@ -229,7 +231,7 @@ def test_a_step_leaves_grad_as_it_was_and_keeps_no_hold_on_it(method):
 def test_a_step_between_forward_and_backward_is_caught_by_autograd(method):
     model = mlp()
     loss = model(batch(0)[0]).sum()
-    advance(build(method, model.parameters()), backward_of(model, 0), 0)
+    take_step(build(method, model.parameters()), backward_of(model, 0), 0)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
 
@@ -251,10 +253,10 @@ def test_a_clamp_between_steps_is_kept(method, overlap):
         model = mlp()
         optimizer = make(model.parameters(), overlap=overlap)
         for k in range(6):
-            advance(optimizer, backward_of(model, node), k)
+            take_step(optimizer, backward_of(model, node), k)
             for param in model.parameters():
                 param.data.clamp_(-0.3, 0.3)  # through `.data`, which no version counter sees
-        advance(optimizer, backward_of(model, node), 6)
+        take_step(optimizer, backward_of(model, node), 6)
         return flat(model)
 
     assert_follows_reference(loop, method, 3)

@@ -9,10 +9,8 @@ from torch.optim import lr_scheduler as stock
 from torch.optim.swa_utils import SWALR
 
 import torchgt
-from tests.support.family import NAMED
 from tests.support.loops import (
     METHODS,
-    advance,
     alone_and_together,
     assert_close,
     assert_follows_reference,
@@ -29,6 +27,7 @@ from tests.support.loops import (
     takes,
     train,
 )
+from tests.support.stepping import take_step
 
 # torch warns, among other things, if a scheduler cannot see that the optimizer has stepped.
 pytestmark = pytest.mark.filterwarnings("error")
@@ -55,8 +54,9 @@ SCHEDULERS = {
 
 def test_the_table_has_every_stock_scheduler_and_every_optimizer():
     assert set(stock.__all__) - set(SCHEDULERS) == {"LRScheduler"}
+    assert set(METHODS) == set(torchgt.optim.__all__), "add a row to METHODS in tests/support/loops.py"
     classes = {name: getattr(torchgt, name) for name in torchgt.__all__ if name not in torchgt.linear.__all__}
-    assert {*METHODS, *NAMED, "QDGD"} >= {
+    assert set(METHODS) == {
         name
         for name, each in classes.items()
         if isinstance(each, type) and issubclass(each, torch.optim.Optimizer)
@@ -69,7 +69,7 @@ def scheduled(name, **options):
         optimizer = make(model.parameters(), **options)
         scheduler = SCHEDULERS[name](optimizer)
         for k in range(6):
-            advance(optimizer, backward_of(model, node), k)
+            take_step(optimizer, backward_of(model, node), k)
             scheduler.step(*[1.0] * (name == "ReduceLROnPlateau"))
         return flat(model)
 
@@ -110,7 +110,7 @@ def test_a_scheduler_still_drives_an_optimizer_that_has_loaded_its_state(method)
         scheduler = SCHEDULERS["OneCycleLR"](optimizer)
         for k in range(6):
             optimizer.load_state_dict(optimizer.state_dict())
-            advance(optimizer, backward_of(model, node), k)
+            take_step(optimizer, backward_of(model, node), k)
             scheduler.step()
         return flat(model)
 
@@ -198,7 +198,7 @@ def test_step_hooks_fire_once_around_the_update(method):
     optimizer = build(method, model.parameters())
     optimizer.register_step_pre_hook(lambda *_: seen.append(flat(model)))
     optimizer.register_step_post_hook(lambda *_: seen.append(flat(model)))
-    advance(optimizer, backward_of(model, 0), 0)
+    take_step(optimizer, backward_of(model, 0), 0)
     assert_close(seen, [flat(mlp()), flat(model)], 0)
     assert not torch.equal(*seen)
 
@@ -274,8 +274,8 @@ def test_a_deep_copy_on_every_node_is_a_second_run_on_the_same_network(method):
         train(optimizer, backward_of(model, node), 3)
         other, other_optimizer = copy.deepcopy((model, optimizer))
         for k in range(3, 6):
-            advance(optimizer, backward_of(model, node), k)
-            advance(other_optimizer, backward_of(other, node), k)
+            take_step(optimizer, backward_of(model, node), k)
+            take_step(other_optimizer, backward_of(other, node), k)
         return flat(model), flat(other)
 
     for original, duplicate in run(loop, method, 3):

@@ -17,16 +17,17 @@ from tests.support.harness import run_ranks
 from tests.support.loops import (
     METHODS,
     accepted,
-    advance,
     assert_close,
     backward_of,
     build,
     calls_closure,
     every_method,
     flat,
+    is_indexed,
     mlp,
     train,
 )
+from tests.support.stepping import take_step
 from torchgt.comm import _gloo
 from torchgt.optim import _finite
 
@@ -86,9 +87,11 @@ def fake_steps(method, comm, scaled=False, **options):
     def backward():  # autograd cannot run on a device that is not there
         params[0].grad = torch.ones_like(params[0])
 
-    train(optimizer, backward, 2)
+    # AVRG's index is optional, and is checked in a CPU tensor, which here would have no values either.
+    index = 0 if is_indexed(method) else None
+    train(optimizer, backward, 2, index=index)
     with Watch() as watch:
-        train(optimizer, backward, 5, first=2)
+        train(optimizer, backward, 5, first=2, index=index)
     assert {str(value.device) for param in params for value in optimizer.state[param].values()} == {"cuda:0"}
     return watch
 
@@ -112,7 +115,7 @@ def test_the_watch_notices_synchronisation_and_mixed_devices():
 def test_a_normal_step_never_waits_for_the_gpu_and_uses_no_collective(method, stacked, elaborate):
     options = {"adapt_then_combine": True, "max_grad_norm": 1.0, "weight_decay": 0.1, "anchor": "average"}
     options = accepted(method, **options) | {"scaled": not calls_closure(method)}
-    topology = torchgt.topology.ring(12) if stacked else "ring" if METHODS[method].symmetric else None
+    topology = torchgt.topology.ring(12) if stacked else "ring" if METHODS[method].fixed else None
     with fake_cuda():
         comm = torchgt.DistributedCommunicator(topology, stacked=stacked)
         watch = fake_steps(method, comm, **options if elaborate else {})
@@ -125,6 +128,17 @@ def test_a_mixing_matrix_on_the_gpu_never_waits_for_it(method):
     with fake_cuda():
         watch = fake_steps(method, torchgt.MatrixCommunicator(torchgt.topology.ring(5)))
     assert watch.blocking == watch.traffic == []
+
+
+def test_qdgd_draws_its_random_rounding_without_waiting_for_the_gpu(monkeypatch):
+    generator = torch.Generator
+    with fake_cuda():
+        comm = torchgt.DistributedCommunicator()
+        # A fake CPU tensor holds no seed, and a device that is not there has no generator.
+        monkeypatch.setattr(torch, "randint", lambda *_, **__: 0)
+        monkeypatch.setattr(torch, "Generator", lambda device: generator("cpu"))
+        watch = fake_steps("QDGD", comm, compressor=None)
+    assert watch.blocking == []
 
 
 def test_parameters_on_two_devices_are_refused():
@@ -145,7 +159,7 @@ def exercise(comm, device):
                 lambda g, k=k: g * torch.nan if (comm.node, k) == (0, 2) else g
             )
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                advance(optimizer, backward_of(model, comm.node, device=device), k)
+                take_step(optimizer, backward_of(model, comm.node, device=device), k)
             spoil.remove()
             if k == 3:
                 optimizer.load_state_dict(optimizer.state_dict())
@@ -161,8 +175,12 @@ def on_cpu(nodes):
 
 
 def pose_as_a_gpu(patch, ready=lambda: True):
-    """Send floating-point CPU tensors, which have real values, down the paths of a GPU's."""
-    patch.setattr(torch.Tensor, "is_cpu", property(lambda t: not t.is_floating_point()), raising=False)
+    """Send floating-point and compressed CPU tensors, which have real values, down the paths of a GPU's."""
+
+    def is_cpu(tensor):
+        return not (tensor.is_floating_point() or (tensor.dtype == torch.uint8 and tensor.nbytes >= 64))
+
+    patch.setattr(torch.Tensor, "is_cpu", property(is_cpu), raising=False)
     patch.setattr(_finite, "_mark", lambda device: SimpleNamespace(query=ready))
 
 
@@ -222,7 +240,7 @@ def real_rank(rank, backend, device):
 @pytest.mark.parametrize(
     ("backend", "device"),
     [
-        ("gloo", "cpu"),
+        pytest.param("gloo", "cpu", marks=pytest.mark.quick),
         pytest.param("gloo", "cuda", marks=gpus(1)),
         pytest.param("nccl", "cuda", marks=gpus(2)),
         pytest.param("cpu:gloo,cuda:nccl", "cuda", marks=gpus(2)),

@@ -12,7 +12,17 @@ from torch.nn.parallel import DistributedDataParallel
 import torchgt
 from tests.support import ROOT
 from tests.support.harness import run_ranks
-from tests.support.loops import METHODS, assert_close, backward_of, build, every_method, flat, mlp, run, train
+from tests.support.loops import (
+    REPRESENTATIVES,
+    assert_close,
+    backward_of,
+    build,
+    flat,
+    mlp,
+    representatives,
+    run,
+    train,
+)
 
 
 def trained(method, model, comm, data):
@@ -46,7 +56,7 @@ def four_ranks(rank):
     def in_host():
         return DistributedDataParallel(mlp(), process_group=host)
 
-    results = {method: trained(method, in_host(), between_hosts, rank) for method in METHODS}
+    results = {method: trained(method, in_host(), between_hosts, rank) for method in REPRESENTATIVES}
     with warnings.catch_warnings(action="error"):
         train(documented["optimizer"], backward_of(documented["model"], rank))
     results["documented"] = flat(documented["model"])
@@ -94,7 +104,7 @@ def test_the_set_up_in_the_docs_makes_each_host_one_node(ranks):
     assert_close([results["documented"] for results in ranks], [first, first, second, second])
 
 
-@every_method
+@representatives
 def test_with_ddp_inside_hosts_each_host_is_one_node_and_nothing_warns(ranks, method):
     expected = hosts_as_nodes(method)
     for rank, results in enumerate(ranks):

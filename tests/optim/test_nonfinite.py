@@ -11,7 +11,6 @@ from tests.support.harness import run_ranks
 from tests.support.loops import (
     METHODS,
     accepted,
-    advance,
     assert_close,
     backward_of,
     build,
@@ -22,6 +21,7 @@ from tests.support.loops import (
     reference,
     run,
 )
+from tests.support.stepping import take_step
 
 
 def spoiled(model, node, value, fired):
@@ -43,7 +43,7 @@ def bad_at(bad_steps, value=torch.nan, **options):
         optimizer = make(model.parameters(), weight_decay=0.1, **options)
         for k in range(8):
             optimizer.skip_next = bad = node == 1 and k in bad_steps
-            advance(optimizer, spoiled(model, node, value, fired) if bad else backward_of(model, node), k)
+            take_step(optimizer, spoiled(model, node, value, fired) if bad else backward_of(model, node), k)
         assert bool(fired) == (node == 1 and bool(bad_steps))
         return flat(model)
 
@@ -63,9 +63,9 @@ def raising(comm, method):
         if (comm.node, k) == (1, 2):
             before = flat(model), optimizer.state_dict()["state"]
             with pytest.raises(FloatingPointError) as caught:
-                advance(optimizer, spoiled(model, 1, torch.inf, fired), k)
+                take_step(optimizer, spoiled(model, 1, torch.inf, fired), k)
             failures.append((str(caught.value), before, (flat(model), optimizer.state_dict()["state"])))
-        advance(optimizer, backward_of(model, comm.node), k)
+        take_step(optimizer, backward_of(model, comm.node), k)
     return flat(model), failures
 
 
@@ -112,7 +112,7 @@ def uncaught(rank):
     with pytest.raises(FloatingPointError if rank == 0 else torchgt.CommunicationError) as caught:
         for k in range(20):
             bad = (rank, k) == (0, 3)
-            advance(optimizer, spoiled(model, 0, torch.nan, fired) if bad else backward_of(model, rank), k)
+            take_step(optimizer, spoiled(model, 0, torch.nan, fired) if bad else backward_of(model, rank), k)
     return str(caught.value), flat(model)
 
 
@@ -145,7 +145,7 @@ def quadratic(method, nodes=4, **options):
             x.grad = x.detach() - torch.arange(nodes)[:, None]
             x.grad[list(bad)] = torch.nan
 
-        advance(optimizer, backward, k)
+        take_step(optimizer, backward, k)
 
     return x, optimizer, step
 

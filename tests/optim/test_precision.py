@@ -8,8 +8,8 @@ from torch import nn
 
 import torchgt
 from tests.support.loops import (
+    METHODS,
     Plain,
-    advance,
     alone_and_together,
     assert_close,
     assert_follows_reference,
@@ -29,6 +29,7 @@ from tests.support.loops import (
     seeded,
     train,
 )
+from tests.support.stepping import take_step
 
 pytestmark = pytest.mark.filterwarnings("error")
 halves = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
@@ -41,14 +42,16 @@ def pulled(params, node):
 
 @every_method
 @halves
-def test_half_parameters_have_float32_state_and_are_rounded_once_a_step(method, dtype):
+def test_half_parameters_have_wider_state_and_are_rounded_once_a_step(method, dtype):
     def loop(node, make):
         params = nn.ParameterList([noise(0, 40, dtype=dtype)])
         optimizer = make(params.parameters(), lr=0.0371)
         train(optimizer, pulled(params, node))
         assert params[0].dtype == dtype
         if not isinstance(optimizer, Plain):
-            assert {value.dtype for value in optimizer.state[params[0]].values()} == {torch.float32}
+            assert {value.dtype for value in optimizer.state[params[0]].values()} == {
+                METHODS[method].least_dtype
+            }
         return flat(params)
 
     actual, expected = (torch.stack(run(loop, method, 3, factory)) for factory in (build, reference))
@@ -272,7 +275,7 @@ def test_a_gtsvrg_step_leaves_the_traces_of_one_pass_at_the_present_parameters(a
         torch.manual_seed(1)
         expected = backward_of(twin, 1, torch.float32)(), list(twin.buffers()), torch.rand(3)
         torch.manual_seed(1)
-        loss = advance(optimizer, backward_of(model, 1, torch.float32), 2)
+        loss = take_step(optimizer, backward_of(model, 1, torch.float32), 2)
     assert_close((loss, list(model.buffers()), torch.rand(3)), expected, 0)
 
 

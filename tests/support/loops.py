@@ -1,7 +1,8 @@
 """Run one user's loop twice, with a torchgt optimizer and with a reference, and compare the two.
 
-Every step here takes a node's whole gradient, on which GTSAGA (with one component) and GTSVRG reduce to
-GTSGD. So one reference serves them all: torch's own optimizer on one node, and ``Plain`` on several.
+Every step here takes a node's whole gradient, which SAGA and SAG (with one component), SVRG and SARAH then
+leave as it is, and which AVRG delays by a step. The weights are doubly stochastic, so push-sum's mass stays
+at 1. One reference thus serves all: torch's own optimizer on one node, and ``Plain`` on several.
 """
 
 import functools
@@ -14,49 +15,94 @@ import torch
 from torch import nn
 
 import torchgt
+from tests.support.modes import launch_one
+from tests.support.stepping import take_step
 
 
-def gossip(state, m, group):
+def gossip(plain, state, m, group):
     return m
 
 
-def tracking(state, m, group):
-    return state["mixed d"] + m - state.get("m", 0)
+def tracking(plain, state, m, group):
+    d, state["m"] = state["mixed d"] + m - state.get("m", 0), m
+    return d
 
 
-def extra(state, m, group):
+def frost(plain, state, m, group):
+    weights, node = torch.as_tensor(plain.comm.topology.matrix()), plain.comm.node
+    return tracking(plain, state, m / (len(weights) * weights.matrix_power(plain.steps)[node, node]), group)
+
+
+def corrected(plain, state, m, group):
+    """``Plain`` gathers the correction c, once it has mixed."""
     c, lr = state.get("c", 0), float(group["lr"])
-    if lr > 1e-20:
+    state["gathers"] = lr > 1e-20
+    if state["gathers"]:
         c, state["lr"] = c * min(1, 2 * state.get("lr", lr) / lr), lr
-        state["c"] = c - state["pull"] / (2 * lr)
+    state["c"] = c
     return m + c
+
+
+class Lossless(torchgt.compression.Compressor):
+    """For QDGD, as no reference could follow random rounding through changes of layout and precision."""
+
+    unbiased = True
+
+    def compress(self, values, generator):
+        return (values.clone(),)
+
+    def decompress(self, parts, size, generator):
+        return parts[0]
 
 
 class Method(NamedTuple):
     """What the tests must know of an optimizer, beyond what its class shows."""
 
     options: dict  # for its constructor; those that are also torch's go to the reference too
-    rule: Callable | None  # its direction d in ``Plain``. None skips the comparisons on several nodes
+    rule: Callable  # its direction d in ``Plain``
     vectors: int  # how many it sends to a neighbour in a step
-    symmetric: bool = False  # whether it needs weights that are symmetric and fixed
-    numbers: int = 0  # how many it sends beside the vectors
+    numbers: int = 0  # how many it sends beside the vectors, on three nodes
+    blocking: bool = False  # whether it always steps first, and mixes the result
+    gossip_share: float = 1  # how much of a round of mixing it applies to the parameters
+    calls_closure: bool = False  # whether its step makes its own backward passes
+    delays: bool = False  # whether it steps along the last step's gradient
+    least_dtype: torch.dtype = torch.float32  # of its state
+    fixed: bool = False  # whether it refuses a schedule
+    symmetric: bool = False  # whether it needs symmetric weights too
     refuses: tuple = ()  # options in its signature, which `build` and `reference` then leave out
 
 
 SGD, ADAM = {"lr": 0.02, "momentum": 0.5}, {"lr": 0.02, "amsgrad": True}
+INDEXED = SGD | {"num_components": 1}
 
-# A row here puts an optimizer through the tests of the contract, of real models, of precision, of GPUs and
-# DDP, and of failures. Those test the shared step, so the last three stand for the rest of family.py's.
+_CORRECTED = Method(SGD, corrected, 1, fixed=True, symmetric=True, refuses=("max_grad_norm",))
+_EXTRA = _CORRECTED._replace(refuses=("max_grad_norm", "adapt_then_combine"))
+_DIFFUSION = _CORRECTED._replace(blocking=True, gossip_share=0.5)
+
+# Every optimizer has a row, which puts it through the tests of the contract, of real models, of precision,
+# of gradients that are not finite, and of GPUs.
 METHODS = {
     "DSGD": Method(SGD, gossip, 1),
     "GTSGD": Method(SGD, tracking, 2),
-    "GTSAGA": Method(SGD | {"num_components": 1}, tracking, 2),
-    "GTSVRG": Method(SGD, tracking, 2),
+    "GTSAGA": Method(INDEXED, tracking, 2),
+    "GTSVRG": Method(SGD, tracking, 2, calls_closure=True),
     "GTAdam": Method(ADAM, tracking, 2),
-    "GTSARAH": Method(SGD, tracking, 2),
+    "GTSAG": Method(INDEXED, tracking, 2),
+    "GTSARAH": Method(SGD, tracking, 2, calls_closure=True),
+    "EXTRA": _EXTRA,
+    "DSA": _EXTRA._replace(options=INDEXED),
+    "ExactDiffusion": _DIFFUSION,
+    "DiffusionAVRG": _DIFFUSION._replace(options=INDEXED, calls_closure=True, delays=True),
+    "QDGD": Method(SGD | {"compressor": Lossless(gamma=0.75)}, gossip, 1, gossip_share=0.75),
+    "AB": Method(SGD, tracking, 2),
+    "SGP": Method(SGD, gossip, 1, numbers=1, blocking=True),
     "ADDOPT": Method(SGD, tracking, 2, numbers=1),
-    "EXTRA": Method(SGD, extra, 1, symmetric=True, refuses=("max_grad_norm", "adapt_then_combine")),
+    "DEXTRA": _EXTRA._replace(numbers=1, least_dtype=torch.float64),  # it would warn of the directed weights
+    "FROST": Method(SGD, frost, 2, numbers=3, fixed=True),
 }
+
+# Those that also go through the slow tests of the transports, which all optimizers share.
+REPRESENTATIVES = ("DSGD", "GTSGD", "GTSAGA", "GTSVRG", "GTAdam", "GTSARAH", "ADDOPT", "EXTRA")
 
 
 def takes(method, argument):
@@ -74,7 +120,7 @@ def is_indexed(method):
 
 
 def calls_closure(method):
-    return build(method, mlp().parameters())._method.estimator.calls_closure
+    return METHODS[method].calls_closure
 
 
 def methods_where(condition):
@@ -82,6 +128,7 @@ def methods_where(condition):
 
 
 every_method = methods_where(None)
+representatives = methods_where(REPRESENTATIVES.__contains__)
 alone_and_together = pytest.mark.parametrize("nodes", [1, 3])
 
 
@@ -105,46 +152,90 @@ def reference(method, params, comm, **options):
     known, options = inspect.signature(kind).parameters, unrefused(method, options)
     options = {name: value for name, value in METHODS[method].options.items() if name in known} | options
     if comm.num_nodes > 1 or "max_grad_norm" in options:
-        return Plain(method, params, comm, **options)
-    return kind(params, **options)
+        optimizer = Plain(method, params, comm, **options)
+    else:
+        optimizer = kind(params, **options)
+    if METHODS[method].delays:
+        optimizer.register_step_pre_hook(_swap_in_last_gradient)
+        optimizer.register_step_post_hook(_swap_back)
+    return optimizer
+
+
+def _trainable(optimizer):
+    return [(p, group) for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+
+
+def _swap_in_last_gradient(optimizer, *_):
+    """AVRG with one component. It takes the present gradient at first, and when the parameters change."""
+    params = [p for p, _ in _trainable(optimizer)]
+    known = {p for p, state in optimizer.state.items() if "last gradient" in state} == set(params)
+    optimizer.own_gradients = {p: p.grad for p in params}
+    for p in params:
+        state = optimizer.state[p]
+        last = state.get("last gradient", torch.zeros_like(p))
+        present = torch.zeros_like(p) if p.grad is None else p.grad.to_dense().clone()
+        state["last gradient"] = last if getattr(optimizer, "skip_next", False) else present
+        p.grad = last.to(p.dtype) if known else present.clone()
+
+
+def _swap_back(optimizer, *_):
+    for p, gradient in optimizer.own_gradients.items():
+        p.grad = gradient
 
 
 class Plain(torch.optim.Optimizer):
     """The documented recursion, a parameter at a time, with nothing of torchgt's but ``comm.mix``."""
 
     def __init__(self, method, params, comm, max_grad_norm=None, overlap=True, **options):
-        self.rule = METHODS[method].rule if comm.num_nodes > 1 else gossip
-        if self.rule is None:
-            pytest.skip(f"{method} has no plain rule to be compared with")
-        self.comm, self.max_grad_norm, self.overlap = comm, max_grad_norm, overlap
-        self.skip_next = False
+        self.method, self.comm, self.max_grad_norm, self.overlap = (
+            METHODS[method],
+            comm,
+            max_grad_norm,
+            overlap,
+        )
+        self.skip_next, self.steps = False, 0
         adam = {"betas": (0.9, 0.999)} if takes(method, "betas") else {}
         super().__init__(params, {"weight_decay": 0, **adam, **options})
 
     @torch.no_grad()
     def step(self):
         skip, self.skip_next = self.skip_next, False
-        active = [(p, group) for group in self.param_groups for p in group["params"] if p.requires_grad]
+        active = _trainable(self)
         for p in set(self.state) - {p for p, _ in active}:
             del self.state[p]
-        messages = [self._message(p) for p, _ in active]
-        mixtures = self.comm.mix(torch.cat([message.flatten() for message in messages]))
-        mixtures = mixtures.split([message.numel() for message in messages])
-        for (p, group), message, mixture in zip(active, messages, mixtures, strict=True):
+        if not self.method.blocking:
+            self._exchange({p: self._message(p) for p, _ in active})
+        for p, group in active:
             state, zero = self.state[p], torch.zeros_like(p, dtype=torch.float64)
-            sent, (mixed, d) = message[0], mixture.view_as(message)
             m = zero if skip else self._momentum(p, group, zero if p.grad is None else p.grad.to_dense())
-            state.update({"pull": mixed - sent, "mixed d": d})
-            state.update(d=self.rule(state, m, group), m=m)
+            state["d"] = self.method.rule(self, state, m, group)
         norm = sum(self.state[p]["d"].square().sum() for p, _ in active) ** 0.5
         scale = 1 if self.max_grad_norm is None else min(1, self.max_grad_norm / (norm + 1e-6))
+        stepped = {}
         for p, group in active:
-            state = self.state[p]
-            d = scale * state["d"]
+            d = scale * self.state[p]["d"]
             if "betas" in group:
-                d = 0 if skip else self._adam(state, group, d)
-            p.copy_(p.double() + state["pull"] - group["lr"] * d)
+                d = 0 if skip else self._adam(self.state[p], group, d)
+            stepped[p] = p.double() - group["lr"] * d
+        if self.method.blocking:
+            self._exchange({p: torch.stack([x, 0 * x]) for p, x in stepped.items()})
+        for p, x in stepped.items():
+            state = self.state[p]
+            p.copy_(x + self.method.gossip_share * state["pull"])
             state["sent"] = p.double().clone()
+            if state.get("gathers"):
+                state["c"] = state["c"] - state["pull"] / (2 * state["lr"])
+        self.steps += 1
+
+    def _exchange(self, messages):
+        """Each message holds a parameter and its direction."""
+        if not messages:
+            return
+        mixtures = self.comm.mix(torch.cat([message.flatten() for message in messages.values()]))
+        mixtures = mixtures.split([message.numel() for message in messages.values()])
+        for (p, message), mixture in zip(messages.items(), mixtures, strict=True):
+            mixed, d = mixture.view_as(message)
+            self.state[p].update({"pull": mixed - message[0], "mixed d": d})
 
     def _message(self, p):
         state, x = self.state[p], p.double()
@@ -163,20 +254,6 @@ class Plain(torch.optim.Optimizer):
         state["square"] = beta2 * state.get("square", 0) + (1 - beta2) * d**2
         state["most"] = torch.maximum(state.get("most", 0 * d), state["square"])
         return state["mean"] / (1 - beta1**t) / ((state["most"] / (1 - beta2**t)).sqrt() + 1e-8)
-
-
-def advance(optimizer, backward, k):
-    """Take step k, in the way that this optimizer asks for. ``backward()`` adds to ``.grad``."""
-    if hasattr(optimizer, "snapshot") and k % 4 == 0:
-        optimizer.snapshot(backward)
-    if hasattr(optimizer, "_method") and optimizer._method.estimator.calls_closure:
-        return optimizer.step(backward)
-    optimizer.zero_grad()
-    loss = backward()
-    if hasattr(optimizer, "set_index"):
-        optimizer.set_index(0)
-    optimizer.step()
-    return loss
 
 
 def noise(seed, *shape, dtype=torch.float64):
@@ -210,9 +287,9 @@ def backward_of(model, node, dtype=torch.float64, device="cpu"):
     return backward
 
 
-def train(optimizer, backward, stop=6, first=0):
+def train(optimizer, backward, stop=6, first=0, **options):
     for k in range(first, stop):
-        advance(optimizer, backward, k)
+        take_step(optimizer, backward, k, **options)
 
 
 def flat(model):
@@ -221,9 +298,11 @@ def flat(model):
 
 def run(loop, method, nodes, factory=build):
     """``loop(node, make)`` on each node, where ``make(params, **options)`` builds the optimizer."""
-    return torchgt.simulate(
-        lambda comm: loop(comm.node, functools.partial(factory, method, comm=comm)), network(nodes, method)
-    )
+    return launch_one("simulate", network(nodes, method), _run_loop, loop, method, factory)
+
+
+def _run_loop(comm, loop, method, factory):
+    return loop(comm.node, functools.partial(factory, method, comm=comm))
 
 
 def assert_close(actual, expected, tolerance=1e-11):
