@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-quick lint
 
 demo: $(VENV)/.recipes
 	$(BIN)/python recipes/mnist_logistic.py --out runs/mnist_logistic
@@ -10,6 +10,9 @@ demo: $(VENV)/.recipes
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not alone"
 	$(BIN)/python -m pytest -m alone
+
+test-quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile tests --quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -22,6 +22,8 @@ from tests.support.problems import assert_near
 from torchgt._checkpoint import _files
 from torchgt.optim import _state
 
+pytestmark = pytest.mark.quick
+
 REMEDY = "add a row to RUNS in tests/fixtures/checkpoints.py if there is none, and run that file"
 
 

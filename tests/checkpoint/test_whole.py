@@ -14,6 +14,8 @@ import torchgt
 from tests.fixtures import signatures, whole
 from torchgt import compose
 
+pytestmark = pytest.mark.quick
+
 PATHS = sorted(whole.HERE.glob("format-*/whole/*"))
 REMEDY = "add a case to tests/fixtures/whole.py if there is none, and run `python -m tests.fixtures.whole`"
 
