@@ -20,7 +20,7 @@ from tests.fixtures.checkpoints import (
 )
 from tests.support.problems import assert_near
 from torchgt._checkpoint import _files
-from torchgt.optim import _state
+from torchgt.optim import _state_dict
 
 pytestmark = pytest.mark.quick
 
@@ -38,10 +38,10 @@ def test_every_exported_optimizer_has_a_fixture_in_the_present_format():
     }
     assert torchgt.GTSGD in optimizers
     assert optimizers <= {row[0] for row in (RUNS | LINEAR).values()}, REMEDY
-    assert set(LINEAR) == {path.stem for path in HERE.glob(f"format-{_state.FORMAT_VERSION}/linear/*.pt")}, (
-        REMEDY
-    )
-    assert set(RUNS) == {path.stem for path in HERE.glob(f"format-{_state.FORMAT_VERSION}/*.pt")}, REMEDY
+    assert set(LINEAR) == {
+        path.stem for path in HERE.glob(f"format-{_state_dict.FORMAT_VERSION}/linear/*.pt")
+    }, REMEDY
+    assert set(RUNS) == {path.stem for path in HERE.glob(f"format-{_state_dict.FORMAT_VERSION}/*.pt")}, REMEDY
     assert (HERE / f"format-{_files.FORMAT_VERSION}" / "joint").is_dir(), REMEDY
 
 
@@ -80,7 +80,7 @@ def test_an_old_joint_checkpoint_continues_as_it_did(folder):
 
 def test_the_script_writes_what_is_missing_and_overwrites_nothing(tmp_path):
     root = shutil.copytree(HERE, tmp_path / "fixtures")
-    folder = root / f"format-{_state.FORMAT_VERSION}"
+    folder = root / f"format-{_state_dict.FORMAT_VERSION}"
     (folder / "DSGD.pt").unlink()
     (folder / "GTSGD.pt").write_text("old")
     assert make_missing(root) == [folder / "DSGD.pt"]

@@ -21,7 +21,13 @@ REMEDY = "add a case to tests/fixtures/whole.py if there is none, and run `pytho
 
 NEVER_PICKLED = {
     torchgt.DistributedCommunicator,  # it refuses, or if alone is saved as a plain `Communicator`
-    *(compose.Segment, compose.Step, compose.Stream, compose.Workspace),  # made afresh on loading
+    *(
+        compose.Segment,
+        compose.Step,
+        compose.Stream,
+        compose.Traits,
+        compose.Workspace,
+    ),  # made afresh on loading
 }
 
 # The classes that the first release's objects hold without exporting them, by their modules of that time.

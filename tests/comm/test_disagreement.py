@@ -17,8 +17,8 @@ import torchgt
 from tests.support.harness import run_ranks
 from tests.support.loops import REPRESENTATIVES, accepted, assert_close, backward_of, build, flat, mlp, train
 from tests.support.stepping import take_step
-from torchgt.comm._roll_call import roll_call
-from torchgt.comm._transport import ROLL_CALL_TAG, Transport
+from torchgt.comm._protocol._roll_call import roll_call
+from torchgt.comm._transports._base import ROLL_CALL_TAG, Transport
 
 pytestmark = pytest.mark.alone
 

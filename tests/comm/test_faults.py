@@ -10,7 +10,7 @@ import torch
 
 import torchgt
 from torchgt import Faults
-from torchgt.comm._faults import SimulatedConditions
+from torchgt.comm._simulation._faults import conditions_for
 
 GRAPH = torchgt.Topology.from_graph(nx.circulant_graph(8, [1, 2]))
 IRREGULAR = torchgt.Topology.from_graph(nx.wheel_graph(5))
@@ -48,7 +48,7 @@ def matrix(topology, **faults):
 def arrivals(topology, faults, step):
     """The draws, which are the oracle's input: [i, j] is whether j's message reaches i."""
     nodes = np.arange(topology.num_nodes)
-    return SimulatedConditions(faults, topology).delivery(step, True, nodes[:, None], nodes[None])[0]
+    return conditions_for(faults, topology).delivery(step, True, nodes[:, None], nodes[None])[0]
 
 
 def oracle(topology, faults, a, b, steps, lr=0.1):

@@ -201,7 +201,7 @@ def test_an_error_from_nccl_names_the_neighbours(monkeypatch):
         model = mlp()
         optimizer = build("GTSGD", model.parameters(), comm=comm)
         train(optimizer, backward_of(model, comm.node), 1)
-        for transfer in comm._control.ledger.unfinished:
+        for transfer in comm._network.control.ledger.unfinished:
             transfer._works[0].wait = fail
         with pytest.raises(torchgt.CommunicationError) as caught:
             optimizer.step()

@@ -155,7 +155,7 @@ def every_optimizer_loses_its_neighbor(rank, faults, timeout, folder):
     faults.at(rank, 5)
     until(faults.record(faults.schedule[0]).exists)
     for (method, options), (model, optimizer) in zip(VARIANTS, runs, strict=True):
-        optimizer.comm._control.timeout = timeout
+        optimizer.comm._network.control.timeout = timeout
         for k in (5, 6, 7):
             before = everything(model, optimizer)
             if failure := failure_of(lambda: take_step(optimizer, backward_of(model, rank), k)):  # noqa: B023
@@ -212,14 +212,14 @@ def test_every_other_call_names_itself_and_the_dead_node(tmp_path):
 
 def frozen_in_the_sum(rank, faults):
     comm = torchgt.DistributedCommunicator(timeout=NEVER)
-    all_reduce = comm._control.all_reduce
+    all_reduce = comm._network.control.all_reduce
 
     def after_the_roll_call(tensor):
         faults.at(rank, 0)
-        comm._control.timeout = timedelta(seconds=0.2)
+        comm._network.control.timeout = timedelta(seconds=0.2)
         return all_reduce(tensor)
 
-    comm._control.all_reduce = after_the_roll_call
+    comm._network.control.all_reduce = after_the_roll_call
     return failure_of(lambda: comm.average(1.0))
 
 

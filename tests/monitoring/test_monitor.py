@@ -15,7 +15,7 @@ import torchgt
 from tests.fixtures.checkpoints import RUNS, Node, simulate
 from tests.support.checkpointed import bits, outcome, stateful
 from tests.support.harness import run_ranks
-from torchgt import _models
+from torchgt._models import _collectives
 from torchgt.topology import geometric, one_peer_exponential, ring
 
 
@@ -178,7 +178,7 @@ def test_bad_arguments_are_named():
 
 @pytest.mark.parametrize("at_once", [1, 2**24])
 def test_the_consensus_error_is_exact_for_any_dtype_and_in_pieces(monkeypatch, at_once):
-    monkeypatch.setattr(_models, "_NUMBERS_AT_ONCE", at_once)
+    monkeypatch.setattr(_collectives, "_NUMBERS_AT_ONCE", at_once)
     tensors = [torch.tensor([256, 258]).bfloat16(), torch.tensor([2j, -2j]), torch.tensor([[0, 0], [6, 8]])]
     assert torchgt.consensus_error(tensors, torchgt.MatrixCommunicator(ring(2))) == 1 + 4 + 25
 
@@ -188,7 +188,7 @@ def test_the_package_works_without_its_extras_and_names_the_one_that_is_missing(
 import sys
 sys.modules.update(dict.fromkeys(["matplotlib", "tensorboard", "lightning", "accelerate", "transformers"]))
 import torchgt
-from torchgt._monitor import _open
+from torchgt._monitoring._monitor import _open
 calls = lambda: torchgt.plot_topology([[1]]), lambda: _open("runs"), lambda: __import__("torchgt.lightning")
 for call in calls:
     try:

@@ -28,8 +28,8 @@ from tests.support.loops import (
     train,
 )
 from tests.support.stepping import take_step
-from torchgt.comm import _gloo
-from torchgt.optim import _finite
+from torchgt.comm._transports import _gloo
+from torchgt.optim._engine import _finite
 
 aten = torch.ops.aten
 

@@ -30,8 +30,12 @@ def trained(method, model, comm, data):
     with warnings.catch_warnings(record=True, action="always") as caught:
         optimizer = build(method, model.parameters(), comm=comm)
         train(optimizer, backward_of(model, data))
-    early = optimizer._engine._early
-    return flat(model), [str(each.message) for each in caught], early is None or early.wire.in_flight
+    engine = optimizer._engine
+    return (
+        flat(model),
+        [str(each.message) for each in caught],
+        engine._early is None or engine.phase.name == "IN_FLIGHT",
+    )
 
 
 def documented_set_up():

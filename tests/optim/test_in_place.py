@@ -1,4 +1,4 @@
-"""A large model on a CPU is updated in place, a block at a time. Here blocks are tiny, so that any model is."""
+"""A large model on a CPU is updated in place, a block at a time. Here the blocks are tiny."""
 
 import copy
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tests.support.harness import run_ranks
-from torchgt.comm._gloo import GlooTransfer
+from torchgt.comm._transports._gloo import GlooTransfer
 
 SIGNALS = {"kill": signal.SIGKILL, "freeze": signal.SIGSTOP}
 

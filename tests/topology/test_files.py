@@ -8,7 +8,8 @@ import pytest
 
 from tests.support.oracles import listings
 from tests.support.problems import ONE_WAY, assert_near
-from torchgt.topology import _files, load
+from torchgt.topology import load
+from torchgt.topology._formats import _files
 
 # No renumbering maps this graph to itself, so the matrix shows every mistake in order.
 EDGES = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 7), (7, 8), (8, 9), (9, 10), (2, 11), (4, 9)]

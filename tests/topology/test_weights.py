@@ -92,7 +92,7 @@ def test_each_part_of_a_graph_gets_its_own_fastest_weights():
 @pytest.mark.parametrize("build", [topology.ring, topology.complete])
 def test_a_topology_remembers_fastest_weights(build, weights):
     schedule = Topology.from_schedule([topology.path(5), build(5, weights=weights)])
-    assert pickle.loads(pickle.dumps(schedule))._fastest == (weights == "fastest")
+    assert pickle.loads(pickle.dumps(schedule))._mixing.fastest == (weights == "fastest")
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 4, 100])
@@ -133,19 +133,21 @@ def test_a_large_base_graph_is_exact():
 def test_spectrum_bounds_leave_out_only_the_one(network, solver, monkeypatch):
     monkeypatch.setattr(_spectrum, "DENSE_NODES", 1000 if solver == "dense" else 1)
     values = np.linalg.eigvalsh(network.matrix().numpy())
-    assert_near(Topology.from_schedule([network])._spectrum_bounds, values[[0, -2]], 1e-9)
+    assert_near(Topology.from_schedule([network])._mixing.spectrum_bounds, values[[0, -2]], 1e-9)
 
 
 def test_spectrum_bounds_of_a_long_ring_are_its_closed_form():
-    assert_near(topology.ring(4000)._spectrum_bounds, [-1 / 3, (1 + 2 * math.cos(math.pi / 2000)) / 3], 1e-10)
+    assert_near(
+        topology.ring(4000)._mixing.spectrum_bounds, [-1 / 3, (1 + 2 * math.cos(math.pi / 2000)) / 3], 1e-10
+    )
 
 
 def test_spectrum_bounds_need_one_symmetric_matrix():
     schedules = [topology.base_graph(6), Topology.from_schedule([topology.ring(4), ONE_WAY[0]])]
-    assert [network._symmetric for network in schedules] == [True, False]
+    assert [network._mixing.symmetric for network in schedules] == [True, False]
     for network in (schedules[0], topology.exponential(6)):
         with pytest.raises(ValueError, match="one symmetric"):
-            _ = network._spectrum_bounds
+            _ = network._mixing.spectrum_bounds
 
 
 @st.composite
@@ -201,12 +203,12 @@ def test_any_schedule_is_accepted_exactly_when_its_links_together_are_connected(
         product = W @ product
     assert_doubly_stochastic(product)
     if nx.is_connected(nx.compose_all(entries)):
-        network._require_doubly_stochastic("a method")
+        network._mixing.require_doubly_stochastic("a method")
         assert (1 - network.spectral_gap) ** len(entries) == pytest.approx(modulus(product), abs=1e-4)
         assert modulus(product) < 1 - 1e-6
     else:
         with pytest.raises(ValueError, match="not connected"):
-            network._require_doubly_stochastic("a method")
+            network._mixing.require_doubly_stochastic("a method")
 
 
 @seeded

@@ -23,28 +23,23 @@ class Lane:
     Attributes:
         conserved: What it mixes into must keep its sum over the network, even if messages are lost.
         sent: What the nodes held here send, `[nodes, size]`, at `columns` of its channel's rows.
-        change: (W - I) v of the last exchange, unless `pair` stands for it.
-        pair: v and the one neighbour's v as two columns, of whose difference the change is half.
+        change: (W - I) v of the last exchange, unless `halving`.
+        halving: The change is half the difference of `pair`'s two columns, v and the one neighbour's. That
+            takes one pass in place of two. Other weights would round, by more than the nodes disagree.
     """
 
     sent: Tensor
     columns: slice
+    pair: Tensor
 
     def __init__(self, name: str, size: int, weights: Mixing, conserved: bool = False) -> None:
         self.name, self.size, self.weights, self.conserved = name, size, weights, conserved
         self.change: Change = None
-        self.pair: Tensor | None = None
-
-    def part(self, columns: slice) -> "Lane":
-        """Some of its columns, which `Channel.mix_parts` mixes by themselves."""
-        part = copy.copy(self)
-        part.sent, first = self.sent[:, columns], self.columns.start
-        part.columns = slice(first + columns.start, first + columns.stop)
-        return part
+        self.halving = False
 
     def mix_into(self, target: Tensor, alpha: float = 1.0, columns: slice | None = None) -> None:
         """Add `alpha` times the change, or only its `columns`, to a target of that width."""
-        if self.pair is not None:
+        if self.halving:
             target[0].addmv_(self.pair, _HALVES[target.dtype], alpha=alpha)
         elif self.change is not None:
             change, factor = self.change
@@ -109,18 +104,23 @@ class Channel:
         else:
             self.mix_parts(self.lanes, rows)
 
-    def mix_parts(self, parts: Sequence[Lane], rows: Tensor, lazily: bool = False) -> None:
-        """Mix parts of lanes, given the wire's `rows`. If `lazily`, `sent` must stay as it is until used."""
+    def mix_parts(self, parts: Sequence[Lane], rows: Tensor) -> None:
+        """Mix lanes, or parts of them, given the wire's `rows`."""
         for part in parts:
-            # One pass in place of two. Other weights would round, and by more than the nodes disagree.
-            if lazily and len(rows) == 2 and self._halves(part.weights):
-                part.pair = rows[:, part.columns].T
-            else:
-                part.pair, part.change = None, self._mix(part.weights, rows[:, part.columns], disposable=True)
+            part.halving, part.change = False, self._mix(part.weights, rows[:, part.columns], disposable=True)
 
-    def _halves(self, weights: Mixing) -> bool:
-        entry, node = weights.entry(self._round), self._network.nodes[0]
-        return entry.data[entry.indptr[node] : entry.indptr[node + 1]].tolist() == [0.5, 0.5]
+    def halves(self) -> bool:
+        """Whether the one node held here takes the plain mean with one neighbour in this round."""
+        node, entries = self._network.nodes[0], (lane.weights.entry(self._round) for lane in self.lanes)
+        own = all(w.data[w.indptr[node] : w.indptr[node + 1]].tolist() == [0.5, 0.5] for w in entries)
+        return own and len(self.wire.plans[self._round % len(self.wire.plans)].nodes) == 2
+
+    def part(self, lane: Lane, columns: slice) -> Lane:
+        """Some columns of a lane, to be mixed by themselves."""
+        part, first = copy.copy(lane), lane.columns.start
+        part.sent, part.columns = lane.sent[:, columns], slice(first + columns.start, first + columns.stop)
+        part.pair = self.wire.rows[:2, part.columns].T
+        return part
 
     def _mix(self, weights: Mixing, rows: Tensor, disposable: bool) -> Change:
         return (

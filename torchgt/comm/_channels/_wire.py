@@ -37,9 +37,10 @@ class Wire:
         header = _HEADER_BYTES // dtype.itemsize if self._stamped else 0
         height = max(len(plan.nodes) for plan in self.plans)
         self._buffer = torch.zeros(height, header + width + padding, dtype=dtype, device=device)
-        self._rows = [self._buffer[: len(plan.nodes), header:] for plan in self.plans]
+        self.rows = self._buffer[:, header:]
+        self._rows = [self.rows[: len(plan.nodes)] for plan in self.plans]
         self.row_bytes = width * dtype.itemsize
-        self.own = self._buffer[: len(network.nodes), header:]
+        self.own = self.rows[: len(network.nodes)]
         if self._stamped:
             self._stamps = self._buffer[: len(network.nodes), :header].view(torch.uint8)[:, :STAMP_BYTES]
         self._messages = [self._lay_out(plan) for plan in self.plans]

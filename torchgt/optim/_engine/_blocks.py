@@ -29,7 +29,7 @@ class _Block:
     def __init__(self, blocks: "Blocks", segment: Segment, columns: slice) -> None:
         self.segments = [copy.copy(segment)]
         self.segments[0].columns = columns
-        self.lanes = [lane.part(columns) for lane in blocks.store.early]
+        self.lanes = [blocks.channel.part(lane, columns) for lane in blocks.store.early]
         self.x, self.gradient = blocks.x[:, columns], blocks.gradient[:, columns]
         streams = {id(blocks.work.streams[lane.name]): Stream(lane, blocks.store) for lane in self.lanes}
         rule, held = copy.copy(blocks.rule), vars(blocks.rule).items()
@@ -43,7 +43,10 @@ class _Block:
 class Blocks:
     """The blocks of one node's parameters. `x` and `gradient` are the flat step's buffers."""
 
-    def __init__(self, rule: Rule, work: Workspace, store: Store, x: Tensor, gradient: Tensor) -> None:
+    def __init__(
+        self, rule: Rule, work: Workspace, store: Store, channel: Channel, x: Tensor, gradient: Tensor
+    ) -> None:
+        self.channel = channel
         self.rule, self.work, self.store, self.x, self.gradient = rule, work, store, x, gradient
         self._width = NUMBERS_PER_THREAD * torch.get_num_threads()
         self._views = store.layout.split(x), store.layout.split(gradient)
@@ -58,8 +61,9 @@ class Blocks:
         whole = len(dense) == len(gradients) and math.isfinite(sum(each.sum().item() for each in dense[::-1]))
         return dense if whole else None
 
-    def update(self, step: Step, transform: Transform, channel: Channel, gradients: list[Tensor]) -> None:
-        layout, rows = self.store.layout, channel.wire.wait()
+    def update(self, step: Step, transform: Transform, gradients: list[Tensor]) -> None:
+        layout, channel = self.store.layout, self.channel
+        rows, halves = channel.wire.wait(), channel.halves()
 
         def run(block: _Block, x: Tensor, gradient: Tensor) -> None:
             step.segments = block.segments
@@ -78,7 +82,11 @@ class Blocks:
                 each.reshape(1, -1).split(self._width, 1) for each in (params[0], gradients[numbers.start])
             )
             for block, x, gradient in zip(blocks, *pieces, strict=True):
-                channel.mix_parts(block.lanes, rows, lazily=not copies)
+                if halves and not copies:  # a copy would overwrite what was sent, before it is mixed
+                    for lane in block.lanes:
+                        lane.halving = True
+                else:
+                    channel.mix_parts(block.lanes, rows)
                 run(block, x, block.gradient.copy_(gradient) if copies else gradient)
                 block.x.copy_(x)
         step.segments = layout.segments

@@ -80,9 +80,9 @@ class Engine:
         )
         self._gradient = store.zeros() if self._lent is None else self._lent
         self._guard = FiniteGuard(method.nonfinite, comm.nodes)
-        self._blocks = (
-            _blocks.Blocks(rule, work, store, self._x, self._gradient) if self._suits_blocks() else None
-        )
+        self._blocks = None
+        if self._early and self._early.in_parts and self._suits_blocks():
+            self._blocks = _blocks.Blocks(rule, work, store, self._early, self._x, self._gradient)
 
     def _channel(self, lanes: list[Lane]) -> Channel | None:
         if not lanes:
@@ -96,7 +96,7 @@ class Engine:
         method, layout, store = self.method, self.layout, self.store
         large = layout.rows == 1 and layout.size > _blocks.NUMBERS_PER_THREAD
         by_column = "blocks" in traits_of(method.rule).supports and method.transform.max_grad_norm is None
-        one_exchange = self._early is not None and self._early.in_parts and not (store.late or store.initial)
+        one_exchange = not (store.late or store.initial)
         takes_grad = (
             type(method.estimator) is Estimator and self.local_steps == 1 and not store.before_sending
         )
@@ -112,9 +112,9 @@ class Engine:
         if self.phase is Phase.UNJOINED or self.session.tag is None:
             self._join()
         self._send(step.ends_round)
-        if self._blocks and self._early and found_inf is None and (gradients := self._blocks.gradients()):
+        if self._blocks and found_inf is None and (gradients := self._blocks.gradients()):
             self.phase = Phase.EMPTY
-            self._blocks.update(step, self.transform, self._early, gradients)
+            self._blocks.update(step, self.transform, gradients)
             self.transform.finish(step)
         else:
             self._update(step, found_inf)
