@@ -10,7 +10,7 @@ import torch
 from torch.nn import functional
 
 import torchgt
-from tests.support.modes import MODES, launch
+from tests.support.modes import MODES, launch, launch_one
 from tests.support.problems import SCHEDULE, assert_near
 from torchgt import compose, linear
 
@@ -123,7 +123,7 @@ def make_solver(model, method, comm, **options):
 def test_iterates_equal_those_of_autograd(kind, method):
     topology = DIGRAPH if method in DIRECTED else torchgt.topology.path(4)
     samples = np.random.default_rng(0).integers(COUNTS, size=(STEPS, 4))
-    expected = torchgt.simulate(lambda comm: with_autograd(comm, kind, method, samples), topology)
+    expected = launch_one("simulate", topology, with_autograd, kind, method, samples)
     comm = torchgt.MatrixCommunicator(topology)
     model = build(kind, comm)
     solver = make_solver(model, method, comm)
