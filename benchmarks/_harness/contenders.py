@@ -99,7 +99,7 @@ def decent_dp(model: nn.Module, lr: float) -> Trainer:
         model, lambda named: _sgd([param for _, param in named], lr), topology=topology
     )
     # It updates inside the backward pass, and has no public call that only waits.
-    return Trainer(wrapped, lambda: None, lambda: [work.wait() for work in wrapped._comm_ops if work])
+    return Trainer(wrapped, lambda: None, lambda: [w.wait() for w in wrapped._comm_ops if w])  # noqa: SLF001
 
 
 def ours(kind: Callable[..., Any], model: nn.Module, lr: float, **options: Any) -> Trainer:

@@ -119,12 +119,12 @@ MISHAPS = {
 @pytest.mark.parametrize("case", [1, 5])
 @pytest.mark.parametrize("mishap", MISHAPS)
 def test_an_unusual_step_on_one_node_gives_what_the_flat_step_gives(mishap, case):
-    in_blocks, whole = (run(*CASES[case], numbers, MISHAPS[mishap]) for numbers in (16, 2**18))
+    in_blocks, whole = (run(*CASES[case], numbers, MISHAPS[mishap]) for numbers in (16, 2**19))
     np.testing.assert_allclose(in_blocks, whole, rtol=0, atol=1e-13, equal_nan=False)
 
 
 def test_bfloat16_parameters_are_gathered_and_end_as_in_the_flat_step():
-    in_blocks, whole = (run(*CASES[1], numbers, None, torch.bfloat16) for numbers in (16, 2**18))
+    in_blocks, whole = (run(*CASES[1], numbers, None, torch.bfloat16) for numbers in (16, 2**19))
     np.testing.assert_allclose(in_blocks, whole, rtol=2**-7, atol=0)
 
 

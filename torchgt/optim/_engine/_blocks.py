@@ -20,7 +20,7 @@ from .._interface._store import Store
 from .._transforms import Transform
 from ._slips import Watched
 
-NUMBERS_PER_THREAD = 2**18
+NUMBERS_PER_THREAD = 2**19
 
 
 class _Block:
@@ -94,7 +94,7 @@ class Blocks:
 
     def _plan(self) -> Sequence[tuple[slice, list[_Block]]]:
         """Runs of parameters: a large one with its blocks, or others that are gathered into one block."""
-        layout, least = self.store.layout, max(self._width // 8, 1)
+        layout, least = self.store.layout, max(self._width // 16, 1)
         in_place = [
             p.numel() >= least and p.dtype == layout.dtype and p.is_contiguous() for p in layout.params
         ]
