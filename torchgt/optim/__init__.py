@@ -1,6 +1,6 @@
 """Optimizers. Each is a gradient estimator times a network rule, run by one shared step."""
 
-from ._methods._adam import GTAdam
+from ._methods._adam import GTAdam, GTAdamW
 from ._methods._diffusion import DiffusionAVRG, ExactDiffusion
 from ._methods._directed import AB, ADDOPT, FROST, SGP
 from ._methods._extra import DEXTRA, DSA, EXTRA
@@ -26,4 +26,5 @@ __all__ = [
     "DiffusionAVRG",
     "ExactDiffusion",
     "GTAdam",
+    "GTAdamW",
 ]

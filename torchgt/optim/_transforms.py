@@ -53,7 +53,7 @@ class Transform:
         return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
-        scale = self._clipping(direction)
+        scale = self.clipping(direction)
         for segment in step.segments:
             if scale is None:
                 segment.of(x).add_(segment.of(direction), alpha=-segment.lr)
@@ -66,7 +66,7 @@ class Transform:
     def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
         gradient.add_(x, alpha=decay)
 
-    def _clipping(self, direction: Tensor) -> Tensor | None:
+    def clipping(self, direction: Tensor) -> Tensor | None:
         """Each node's factor, as `torch.nn.utils.clip_grad_norm_` would choose it."""
         if self.max_grad_norm is None:
             return None
@@ -139,10 +139,10 @@ class Momentum(Transform):
                 started.fill_(1) if step.skipped is None else started.masked_fill_(~step.skipped, 1)
 
 
-class Adam(Transform):
-    """`torch.optim.Adam`'s step, taken along the direction that the rule gives."""
+class Adaptive(Transform):
+    """What the forms of Adam share: its options, its second moment, and the step that divides by that."""
 
-    options = ("lr", "betas", "eps", "weight_decay", "amsgrad", "maximize", "decoupled_weight_decay")
+    options: tuple[str, ...] = ("lr", "betas", "eps", "weight_decay", "amsgrad", "maximize")
     nonlinear = "Adam"
 
     def check(self, options: Mapping[str, Any]) -> None:
@@ -154,7 +154,7 @@ class Adam(Transform):
 
     def setup(self, store: Store) -> None:
         super().setup(store)
-        self.mean, self.square = store.vector("exp_avg"), store.vector("exp_avg_sq")
+        self.square = store.vector("exp_avg_sq")
         self.scratch = store.zeros()
         store.claim("max_exp_avg_sq")
         store.optional.add("max_exp_avg_sq")
@@ -163,35 +163,61 @@ class Adam(Transform):
             self._count(segment, "step")
 
     def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
-        if segment.options["decoupled_weight_decay"]:
+        if segment.options.get("decoupled_weight_decay", True):
             x.mul_(_unless_skipped(step, self._count(segment, "step"), 1 - segment.lr * decay, 1))
         else:
             super()._decay(step, segment, x, gradient, decay)
 
-    def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
-        scale = self._clipping(direction)
-        for segment in step.segments:
-            d, mean, square = map(segment.of, (direction, self.mean, self.square))
-            scratch = self.scratch[
-                :, : d.shape[1]
-            ]  # the same memory for each block, so it stays in the cache
-            d = d if scale is None else torch.mul(d, scale, out=scratch)
-            beta1, beta2 = map(float, segment.options["betas"])
-            active = _unless_skipped(step, segment.state["step"], 1)
-            count = segment.state["step"] + active
-            mean.lerp_(d, (1 - beta1) * active)
-            square.lerp_(torch.mul(d, d, out=scratch), (1 - beta2) * active)
-            if segment.options["amsgrad"]:
-                largest = segment.of(self.store.vector("max_exp_avg_sq"))
-                square = torch.maximum(largest, square, out=largest)
-            root = _bias(beta2, count).sqrt_()
-            torch.sqrt(square, out=scratch).add_(root * float(segment.options["eps"]))
-            torch.div(mean, scratch, out=scratch)
-            segment.of(x).addcmul_(scratch, active * root / _bias(beta1, count), value=-segment.lr)
+    def _scratch_like(self, tensor: Tensor) -> Tensor:
+        return self.scratch[:, : tensor.shape[1]]  # the same memory for each block, so it stays in the cache
+
+    def _move(self, step: Step, segment: Segment, x: Tensor, mean: Tensor, sample: Tensor) -> None:
+        """Take `sample` into the second moment, and then Adam's step along the first, `mean`."""
+        (beta1, beta2), square = map(float, segment.options["betas"]), segment.of(self.square)
+        active, scratch = _unless_skipped(step, segment.state["step"], 1), self._scratch_like(mean)
+        count = segment.state["step"] + active
+        square.lerp_(torch.mul(sample, sample, out=scratch), (1 - beta2) * active)
+        if segment.options["amsgrad"]:
+            largest = segment.of(self.store.vector("max_exp_avg_sq"))
+            square = torch.maximum(largest, square, out=largest)
+        root = _bias(beta2, count).sqrt_()
+        torch.sqrt(square, out=scratch).add_(root * float(segment.options["eps"]))
+        torch.div(mean, scratch, out=scratch)
+        segment.of(x).addcmul_(scratch, active * root / _bias(beta1, count), value=-segment.lr)
 
     def finish(self, step: Step) -> None:
         for segment in step.segments:
             segment.state["step"] += _unless_skipped(step, segment.state["step"], 1)
+
+
+class Adam(Adaptive):
+    """`torch.optim.Adam`'s step, taken along the direction that the rule gives."""
+
+    options = (*Adaptive.options, "decoupled_weight_decay")
+
+    def setup(self, store: Store) -> None:
+        self.mean = store.vector("exp_avg")
+        super().setup(store)
+
+    def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
+        scale = self.clipping(direction)
+        for segment in step.segments:
+            d, mean = segment.of(direction), segment.of(self.mean)
+            d = d if scale is None else torch.mul(d, scale, out=self._scratch_like(d))
+            mean.lerp_(
+                d, _unless_skipped(step, segment.state["step"], 1 - float(segment.options["betas"][0]))
+            )
+            self._move(step, segment, x, mean, d)
+
+
+class AdamOfMomentum(Adaptive):
+    """Adam's step for a rule that clips and keeps the first moment itself. The second is taken from that."""
+
+    def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
+        for segment in step.segments:
+            beta1, mean = float(segment.options["betas"][0]), segment.of(direction)
+            scale = math.sqrt((1 + beta1) / (1 - beta1)) / _bias(beta1, segment.state["step"] + 1)
+            self._move(step, segment, x, mean, torch.mul(mean, scale, out=self._scratch_like(mean)))
 
 
 def _bias(beta: float, count: Tensor) -> Tensor:

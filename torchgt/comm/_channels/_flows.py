@@ -96,9 +96,11 @@ class FlowChannel(Channel):
                 for pull in pulls:
                     total += pull
             else:
-                flows = self._flows[lane]
+                flows, plain = self._flows[lane], torch.zeros_like(total)
+                lane.unrepaid = plain, 1.0
                 excess = self._excess(lane, rows, sources, came) if self._lossy else None
                 for slot, pull in enumerate(pulls):
+                    plain += pull
                     new = pull.add_(flows[:, slot])
                     if excess is not None:
                         new.sub_(excess[:, slot], alpha=0.5)

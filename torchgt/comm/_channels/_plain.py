@@ -24,6 +24,7 @@ class Lane:
         conserved: What it mixes into must keep its sum over the network, even if messages are lost.
         sent: What the nodes held here send, `[nodes, size]`, at `columns` of its channel's rows.
         change: (W - I) v of the last exchange, unless `halving`.
+        unrepaid: Under faults, the change without what restores a conserved sum.
         halving: The change is half the difference of `pair`'s two columns, v and the one neighbour's. That
             takes one pass in place of two. Other weights would round, by more than the nodes disagree.
     """
@@ -35,14 +36,19 @@ class Lane:
     def __init__(self, name: str, size: int, weights: Mixing, conserved: bool = False) -> None:
         self.name, self.size, self.weights, self.conserved = name, size, weights, conserved
         self.change: Change = None
+        self.unrepaid: Change = None
         self.halving = False
 
-    def mix_into(self, target: Tensor, alpha: float = 1.0, columns: slice | None = None) -> None:
+    def mix_into(
+        self, target: Tensor, alpha: float = 1.0, columns: slice | None = None, repay: bool = True
+    ) -> None:
         """Add `alpha` times the change, or only its `columns`, to a target of that width."""
-        if self.halving:
+        if self.halving and target is self.sent:
+            target[0].lerp_(self.pair[:, 1], alpha / 2)
+        elif self.halving:
             target[0].addmv_(self.pair, _HALVES[target.dtype], alpha=alpha)
         elif self.change is not None:
-            change, factor = self.change
+            change, factor = (not repay and self.unrepaid) or self.change
             whole = columns is None or change.shape == target.shape
             target.add_(change if whole else change[:, columns], alpha=alpha * factor)
 

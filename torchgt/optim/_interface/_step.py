@@ -134,6 +134,11 @@ class Step:
         """`x -= lr * direction`, with each group's own `lr`, after any clipping or Adam."""
         self._engine.transform.descend(self, x, direction)
 
+    def clip(self, direction: Tensor) -> Tensor:
+        """Scale each node's row in place, so that its norm is at most any `max_grad_norm`."""
+        scale = self._engine.transform.clipping(direction)
+        return direction if scale is None else direction.mul_(scale)
+
     def exchange(self) -> None:
         """Send the blocking streams, and wait for the neighbours'."""
         self._engine.exchange_late()

@@ -37,14 +37,21 @@ class Stream:
                 f"stream {self._lane.name!r} sends from a fixed buffer; write with sent.copy_(...)"
             )
 
-    def mix_into(self, target: Tensor, alpha: float = 1.0, *, segment: Segment | None = None) -> None:
-        """Add `alpha * (W v - v)` to `target`, or to one segment of it. v is what was last sent."""
+    def mix_into(
+        self, target: Tensor, alpha: float = 1.0, *, segment: Segment | None = None, repay: bool = True
+    ) -> None:
+        """Add `alpha * (W v - v)` to `target`, or to one segment of it. v is what was last sent.
+
+        Args:
+            repay: Under faults, a `conserved` stream also makes up for lost messages, and takes back what it
+                ever added on behalf of a neighbour that has left. Pass False for a target that forgets.
+        """
         if self.blocking and self._store.awaited:
             raise ValueError(
                 f"stream {self._lane.name!r} is blocking, so call step.exchange() before mixing it"
             )
         self._lane.mix_into(
-            segment.of(target) if segment else target, alpha, segment.columns if segment else None
+            segment.of(target) if segment else target, alpha, segment.columns if segment else None, repay
         )
 
 

@@ -8,7 +8,40 @@ from ...compression import Compressor
 from .._interface import Estimator
 from .._optimizer import DecentralizedOptimizer
 from .._rules import Tracking
-from .._transforms import Adam
+from .._rules._momentum import MomentumTracking
+from .._transforms import Adam, AdamOfMomentum
+
+
+class GTAdamW(DecentralizedOptimizer):
+    """The replacement for `torch.optim.AdamW` under DDP, and the optimizer for transformers."""
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 1e-2,
+        amsgrad: bool = False,
+        *,
+        maximize: bool = False,
+        comm: Communicator | None = None,
+        adapt_then_combine: bool = False,
+        overlap: bool = True,
+        max_grad_norm: float | None = None,
+        compressor: Compressor | None = None,
+        local_steps: int = 1,
+        gossip_rounds: int = 1,
+        chebyshev: bool = False,
+        nonfinite: str = "skip",
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        differentiable: bool = False,
+        capturable: bool = False,
+    ) -> None:
+        super().__init__(
+            "GTAdamW", Estimator(), MomentumTracking(adapt_then_combine), AdamOfMomentum, locals()
+        )
 
 
 class GTAdam(DecentralizedOptimizer):
