@@ -5,7 +5,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "recipes"))
 
-from _common import fashion
+from _common import fashion, gpt
 from _common.cli import InputError, positive
 
-__all__ = ["InputError", "fashion", "positive"]
+__all__ = ["InputError", "fashion", "gpt", "positive"]

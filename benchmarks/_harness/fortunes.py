@@ -1,0 +1,54 @@
+"""A corpus for each node, from Debian's fortune files and Python's standard library."""
+
+import sysconfig
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+PACKAGES = "fortunes fortunes-{bg,br,cs,de,eo,es,it,pl,ru,zh}"
+
+# The first eight are as many languages. The others add five, and kinds of text that differ from those.
+_PATTERNS = {
+    "English": "[d-r]*",
+    "German": "de/[a-y]*",
+    "Russian": "ru/*",
+    "Polish": "pl/*",
+    "Italian": "it/*",
+    "Czech": "cs/*[!k]",
+    "Spanish": "es/*",
+    "Chinese": "chinese",
+    "Portuguese": "brasil",
+    "Bulgarian": "bg/*",
+    "Esperanto": "eo/*",
+    "Slovak": "cs/klasik-sk",
+    "Python": str(Path(sysconfig.get_path("stdlib"), "[a-f]*.py")),
+    "Tang poems": "tang300",
+    "English songs": "songs-poems",
+    "German quotations": "de/zitate",
+}
+_PIECE, _HELD_OUT_EVERY = 1024, 20
+
+
+@dataclass(frozen=True)
+class Corpus:
+    train: Tensor
+    validation: Tensor  # [pieces, bytes]
+
+
+def load(folder: Path, count: int) -> list[Corpus]:
+    if count > len(_PATTERNS):
+        raise ValueError(f"there are corpora for {len(_PATTERNS)} nodes, not {count}")
+    return [_corpus(folder, name) for name in list(_PATTERNS)[:count]]
+
+
+def _corpus(folder: Path, name: str) -> Corpus:
+    pattern = folder / _PATTERNS[name]
+    paths = (path for path in sorted(pattern.parent.glob(pattern.name)) if path.suffix not in (".dat", ".u8"))
+    text = b"".join(path.read_bytes() for path in paths if path.is_file() and not path.is_symlink())
+    if len(text) < _PIECE * _HELD_OUT_EVERY:
+        raise ValueError(f"found no {name} text at {pattern}; apt-get install {PACKAGES}")
+    pieces = torch.frombuffer(bytearray(text), dtype=torch.uint8).unfold(0, _PIECE, _PIECE)
+    held_out = torch.arange(len(pieces)) % _HELD_OUT_EVERY == 0
+    return Corpus(pieces[~held_out].flatten(), pieces[held_out])
