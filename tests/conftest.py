@@ -11,7 +11,7 @@ import torch
 torch.set_num_threads(1)
 
 # They train for long, run scripts, or import frameworks that take seconds to load.
-NEVER_QUICK = ("recipes", "benchmarks", "test_frameworks.py", "test_docs.py")
+NEVER_QUICK = ("recipes", "benchmarks", "test_frameworks.py", "test_trainer.py", "test_docs.py")
 
 
 def pytest_addoption(parser):

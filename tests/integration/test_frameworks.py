@@ -1,18 +1,16 @@
-"""Lightning, Accelerate and Hugging Face's Trainer train as a plain loop does, on two real processes."""
+"""Lightning and Accelerate train as a plain loop does, on two real processes."""
 
 import importlib.util
-import os
 
 import pytest
 
 from tests.support.harness import run_ranks
 
-MISSING = [name for name in ("lightning", "accelerate", "transformers") if not importlib.util.find_spec(name)]
+MISSING = [name for name in ("lightning", "accelerate") if not importlib.util.find_spec(name)]
 pytestmark = pytest.mark.skipif(bool(MISSING), reason=f"needs {MISSING}")
 
 
 def job(rank, root):
-    os.environ["HF_HUB_OFFLINE"] = "1"
     from tests.support import framework_jobs  # slow, so only the ranks do it
 
     return framework_jobs.run(rank, root)
@@ -37,15 +35,13 @@ def test_lightning_gives_the_bits_of_a_plain_loop(results, case):
     )
 
 
-@pytest.mark.parametrize("framework", ["accelerate", "transformers"])
-def test_so_do_the_documented_set_ups(results, framework):
+def test_so_does_the_documented_set_up_of_accelerate(results):
     assert results("accelerate", "processes") == [2, 2]
-    assert_equal_pairs_that_differ_by_node(results(framework, "same as a plain loop"))
+    assert_equal_pairs_that_differ_by_node(results("accelerate", "same as a plain loop"))
 
 
-@pytest.mark.parametrize("framework", ["lightning", "accelerate", "transformers"])
+@pytest.mark.parametrize("framework", ["lightning", "accelerate"])
 def test_every_node_resumes_bit_for_bit(results, framework):
-    assert results("transformers", "steps after resuming") == [3, 3]
     assert_equal_pairs_that_differ_by_node(results(framework, "resume"))
 
 

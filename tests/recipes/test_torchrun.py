@@ -4,9 +4,6 @@ import argparse
 import contextlib
 import io
 import json
-import os
-import socket
-import subprocess
 import sys
 
 import mnist_logistic
@@ -16,29 +13,13 @@ import torchrun_logistic
 
 import torchgt
 from tests.support import ROOT
-from tests.support.harness import run_ranks
+from tests.support.harness import run_ranks, run_script
 
 RECIPES = ROOT / "recipes"
 
 
 def torchrun(processes, script, *flags):
-    """Run a recipe under torchrun, and return what it printed."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", RECIPES / script, *map(str, flags)]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
-    with subprocess.Popen(
-        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as job:
-        try:
-            printed, errors = job.communicate(timeout=300)
-        finally:
-            job.terminate()  # torchrun then ends its workers, which killing it would leave behind
-    assert job.returncode == 0, errors
-    return printed
+    return run_script(processes, RECIPES / script, *flags)
 
 
 def last_residual(printed):

@@ -1,4 +1,4 @@
-"""What each of two processes does with the real Lightning, Accelerate and Transformers."""
+"""What each of two processes does with the real Lightning and Accelerate."""
 
 import os
 import re
@@ -8,7 +8,6 @@ import accelerate
 import lightning
 import torch
 import torch.distributed as dist
-import transformers
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
@@ -195,54 +194,6 @@ def with_accelerate(root):
     accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
 
 
-def with_transformers(root):
-    exec(example("class GossipTrainer"), names := {})
-    tokens = torch.randint(16, (16, 5), generator=torch.Generator().manual_seed(0))
-
-    def build(seed, dropout):
-        torch.manual_seed(seed)
-        drops = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], dropout)
-        sizes = {"vocab_size": 16, "n_positions": 5, "n_embd": 8, "n_layer": 1, "n_head": 2}
-        model = transformers.GPT2LMHeadModel(
-            transformers.GPT2Config(**sizes, **drops, bos_token_id=0, eos_token_id=0)
-        )
-        return model, torchgt.GTAdam(model.parameters(), lr=0.01)
-
-    def train(folder, dropout, resume=None, trainer_class=names["GossipTrainer"]):
-        arguments = transformers.TrainingArguments(
-            root / folder,
-            use_cpu=True,
-            per_device_train_batch_size=2,
-            max_steps=6,
-            save_steps=3,
-            max_grad_norm=0,
-            average_tokens_across_devices=False,
-            disable_tqdm=True,
-            report_to=[],
-        )
-        model, optimizer = build(dist.get_rank(), dropout)
-        batches = []
-        model.register_forward_pre_hook(lambda _, __, inputs: batches.append(inputs), with_kwargs=True)
-        samples = [{"input_ids": row, "labels": row} for row in tokens]
-        trainer = trainer_class(model, arguments, train_dataset=samples, optimizers=(optimizer, None))
-        trainer.train(resume and str(resume))
-        dist.barrier()
-        return plain(model.state_dict()), batches
-
-    trained, batches = train("plain", 0.0)
-    model, optimizer = build(0, 0.0)
-    for step, batch in enumerate(batches):
-        optimizer.param_groups[0]["lr"] = 0.01 * ((6 - step) / 6)
-        optimizer.zero_grad()
-        model(**batch).loss.backward()
-        optimizer.step()
-    yield "same as a plain loop", (trained, plain(model.state_dict()))
-    whole, _ = train("whole", 0.2)
-    resumed, batches = train("resumed", 0.2, root / "whole" / "checkpoint-3")
-    yield "resume", (whole, resumed)
-    yield "steps after resuming", len(batches)
-
-
 def run(rank, root):
     os.environ.update(
         RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2", GROUP_RANK="0"
@@ -252,5 +203,5 @@ def run(rank, root):
     )
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", ".*(wrapped in DistributedDataParallel|start from different parameters)")
-    jobs = {"lightning": with_lightning, "accelerate": with_accelerate, "transformers": with_transformers}
+    jobs = {"lightning": with_lightning, "accelerate": with_accelerate}
     return {name: dict(job(root / name)) for name, job in jobs.items()}

@@ -6,6 +6,8 @@ import multiprocessing
 import multiprocessing.connection
 import os
 import pickle
+import socket
+import subprocess
 import sys
 import tempfile
 import time
@@ -59,6 +61,26 @@ def run_ranks(worker, world_size, *args, timeout=60, may_fail=(), fresh_interpre
         if problem:
             raise RanksFailed("\n".join([problem, *_logs(folder, world_size)]))
         return [_result(folder, rank, rank in may_fail) for rank in range(world_size)]
+
+
+def run_script(processes, script, *flags):
+    """Run a script under torchrun, and return what it printed."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *map(str, flags)]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    with subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as job:
+        try:
+            printed, errors = job.communicate(timeout=300)
+        finally:
+            job.terminate()  # torchrun then ends its workers, which killing it would leave behind
+    assert job.returncode == 0, errors
+    return printed
 
 
 def _watch(processes, required, timeout):

@@ -1,0 +1,349 @@
+"""What each of two processes does with GossipTrainer. `test_trainer.py` runs this file under torchrun."""
+
+import functools
+import os
+import pickle
+import shutil
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import peft
+import torch
+import torch.distributed as dist
+import transformers
+from torch.nn.parallel import DistributedDataParallel
+from transformers import AutoModelForCausalLM, Trainer, TrainerCallback, TrainingArguments
+
+import torchgt
+from tests.support.checkpointed import outcome
+from torchgt.transformers import GossipTrainer
+
+NODE = int(os.environ.get("RANK", 0))
+PRETRAINED = "distilbert/distilgpt2"
+WEIGHTS = [[0.75, 0.25], [0.25, 0.75]]
+ADAM = {"learning_rate": 0.01, "adam_beta1": 0.8, "adam_beta2": 0.9, "adam_epsilon": 1e-6}
+
+
+def tiny(seed=NODE):
+    torch.manual_seed(seed)
+    sizes = {"vocab_size": 16, "n_positions": 6, "n_embd": 8, "n_layer": 1, "n_head": 2}
+    return transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
+
+
+def with_lora(seed=NODE):
+    base = AutoModelForCausalLM.from_pretrained(PRETRAINED)
+    torch.manual_seed(seed)
+    return peft.get_peft_model(base, peft.LoraConfig(r=2, task_type="CAUSAL_LM", fan_in_fan_out=True))
+
+
+def samples(count, node=NODE):
+    """Each node has tokens of its own, and another number of them to predict."""
+    rows = torch.randint(8, (count, 6), generator=torch.Generator().manual_seed(node)) + 8 * node
+    return [{"input_ids": row, "labels": row.masked_fill(torch.arange(6) < 2 * node, -100)} for row in rows]
+
+
+TRAIN, VALIDATION = samples([10, 3][NODE]), samples([3, 7][NODE])
+
+
+def arguments(folder, **options):
+    defaults = {"per_device_train_batch_size": 2, "per_device_eval_batch_size": 2, "num_train_epochs": 2}
+    defaults |= {"use_cpu": True, "disable_tqdm": True, "save_strategy": "no", "ddp_timeout": 60, **ADAM}
+    return TrainingArguments(str(folder), **defaults | options)
+
+
+def build(folder, model=None, given=None, kind=GossipTrainer, **options):
+    given = {"train_dataset": TRAIN, "eval_dataset": VALIDATION, **(given or {})}
+    return kind(tiny() if model is None else model, arguments(folder, **options), **given)
+
+
+def trained(*args, resume=None, **options):
+    (trainer := build(*args, **options)).train(resume)
+    return trainer
+
+
+def weights(model):
+    params = [p for name, p in model.named_parameters() if p.requires_grad or "lora" in name]
+    return torch.cat([param.detach().float().flatten() for param in params]).tolist()
+
+
+def load_mean(model):
+    for param in model.parameters():
+        if param.requires_grad:
+            dist.all_reduce(total := param.detach().double())
+            param.data.copy_(total / 2)
+
+
+def by_hand(model, accumulate=1, bf16=False, kind=torchgt.GTAdamW, **options):
+    """Two epochs of five batches with no Trainer. Returns the mean model."""
+    named = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
+    groups = [
+        {"params": [p for name, p in named if ("bias" in name or ".ln_" in name) == spared], **decay}
+        for spared, decay in [(False, {"weight_decay": 0.1}), (True, {"weight_decay": 0.0})]
+    ]
+    options = {"betas": (0.8, 0.9), "eps": 1e-6, **options} if kind is torchgt.GTAdamW else options
+    optimizer = kind(
+        groups, lr=0.01, max_grad_norm=0.3, comm=torchgt.DistributedCommunicator(WEIGHTS), **options
+    )
+    own = [transformers.default_data_collator(TRAIN[i : i + 2]) for i in range(0, len(TRAIN), 2)]
+    steps = [(own * 5)[:5][i : i + accumulate] for i in range(0, 5, accumulate)] * 2
+    torch.manual_seed(42)
+    model.train()
+    for number, batches in enumerate(steps):
+        for group in optimizer.param_groups:
+            group["lr"] = 0.01 * ((len(steps) - number) / len(steps))
+        tokens = sum((batch["labels"][:, 1:] != -100).sum() for batch in batches)
+        for batch in batches:
+            with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+                loss = model(**batch, num_items_in_batch=tokens).loss
+            loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    load_mean(model)
+    return model.eval()
+
+
+AS_BY_HAND = {"train_sampling_strategy": "sequential", "weight_decay": 0.1, "max_grad_norm": 0.3}
+EVERY_TWO = {"eval_strategy": "steps", "eval_steps": 2, "save_strategy": "steps", "save_steps": 2}
+
+
+@torch.no_grad()
+def pooled_loss(model):
+    """Over both nodes' validation samples, of which node 1's are the more."""
+    batches = [transformers.default_data_collator(samples(count, node)) for node, count in enumerate([3, 7])]
+    return sum(len(batch["labels"]) * model(**batch).loss.item() for batch in batches) / 10
+
+
+def real_model(root):
+    options = {**AS_BY_HAND, **EVERY_TWO, "gradient_accumulation_steps": 2, "activation_checkpointing": True}
+    options |= {"eval_steps": 6, "given": {"topology": WEIGHTS}}
+    trainer = trained(root, with_lora(), **options)
+    expected = by_hand(with_lora(0), accumulate=2)
+    yield "by hand: distilgpt2 with LoRA", (weights(trainer.model), weights(expected))
+    yield "checkpointed activations", trainer.model.is_activation_checkpointing
+    yield "loss of distilgpt2", (trainer.state.log_history[-2]["eval_loss"], pooled_loss(expected))
+    saved = peft.AutoPeftModelForCausalLM.from_pretrained(root / "checkpoint-6")
+    yield "saved: LoRA", (weights(saved), weights(expected))
+    yield "bytes of a LoRA node", next(root.rglob(f"node-{NODE}.pt")).stat().st_size
+    resumed = trained(root / "again", with_lora(7), resume=root / "checkpoint-4", **options)
+    yield "resumed: distilgpt2 with LoRA", (weights(resumed.model), weights(expected))
+
+
+def same_as_by_hand(root):
+    compressor, on = torchgt.compression.Quantize(8), {"topology": WEIGHTS}
+    sgd = torchgt.GTSGD, {"lr": 0.01, "momentum": 0.5}
+    for name, given, options, reference in [
+        ("evaluating and saving", on, EVERY_TWO | {"eval_on_start": True}, {}),
+        ("bf16", on, {"bf16": True, "gradient_accumulation_steps": 3}, {"bf16": True, "accumulate": 3}),
+        ("compression", on | {"compressor": compressor}, EVERY_TWO, {"compressor": compressor}),
+        ("GTSGD", on | {"optimizer_cls_and_kwargs": sgd}, {}, {"kind": torchgt.GTSGD, "momentum": 0.5}),
+    ]:
+        trainer = trained(root / name, None, given, **AS_BY_HAND, **options)
+        yield f"by hand: {name}", (weights(trainer.model), weights(by_hand(tiny(0), **reference)))
+    args = arguments(root, **AS_BY_HAND)
+    trainer = GossipTrainer(args=args, train_dataset=TRAIN, model_init=lambda: tiny(), **on)
+    trainer.add_callback(Reseed)
+    trainer.train()
+    yield "by hand: model_init", (weights(trainer.model), weights(by_hand(tiny(0))))
+    yield "arguments", (args.max_grad_norm, args.average_tokens_across_devices)
+
+
+class Reseed(TrainerCallback):
+    def on_train_begin(self, *_, **__):
+        torch.manual_seed(42)
+
+
+class Watch(TrainerCallback):
+    """The weights at each event, by its name and step."""
+
+    def __init__(self):
+        self.seen = {}
+        for event in ("on_step_end", "on_evaluate", "on_train_end"):
+            setattr(self, event, functools.partial(self.note, event))
+
+    def note(self, event, args, state, control, model, **_):
+        self.seen[event, state.global_step] = weights(model)
+
+
+def the_mean(root):
+    def metrics(prediction):
+        return {"rows": len(prediction.label_ids), "node": NODE}
+
+    given = {"callbacks": [watch := Watch()], "compute_metrics": metrics}
+    trainer = trained(root, None, given, **EVERY_TWO, logging_steps=5)
+    yield "events", watch.seen
+    yield "log", trainer.state.log_history
+    saved = AutoModelForCausalLM.from_pretrained(root / "checkpoint-4")
+    yield "saved: in training", (weights(saved), watch.seen["on_evaluate", 4])
+    yield "loss", (trainer.evaluate()["eval_loss"], pooled_loss(trainer.model))
+    logits = trainer.model(torch.stack([sample["input_ids"] for sample in VALIDATION])).logits
+    yield "predictions", (trainer.predict(VALIDATION).predictions, logits.detach().numpy())
+    yield "one node evaluates", trainer.evaluate(VALIDATION[: 3 * NODE])["eval_node"]
+    if NODE == 0:  # as scripts for Trainer often do
+        trainer.save_model(root / "final")
+    dist.barrier()
+    yield (
+        "saved: by node 0",
+        (weights(AutoModelForCausalLM.from_pretrained(root / "final")), weights(trainer.model)),
+    )
+    yield "second run", (trainer.train().global_step, weights(trainer.model))
+
+
+class Stream(torch.utils.data.IterableDataset):
+    def __iter__(self):
+        return iter(range(len(TRAIN)))
+
+
+def reading(root):
+    def collate(numbers):
+        seen.append(numbers)
+        return transformers.default_data_collator([TRAIN[number] for number in numbers])
+
+    for name, data in [("sized", range(len(TRAIN))), ("stream", [Stream(), range(len(TRAIN))][NODE])]:
+        seen = []
+        trained(root, None, {"train_dataset": data, "data_collator": collate}, max_steps=10)
+        yield f"batches: {name}", seen
+
+
+def masking(rows):
+    batch = transformers.default_data_collator(rows)
+    return {**batch, "input_ids": batch["input_ids"] * (torch.rand(batch["input_ids"].shape) > 0.3)}
+
+
+class Rows(torch.utils.data.IterableDataset):
+    def __iter__(self):
+        return iter(TRAIN)
+
+
+def with_scaler(*args, **options):
+    """Accelerate makes a GradScaler for GPUs only. Node 1 overflows at its second step."""
+
+    def overflow(model, inputs, output):
+        output["loss"] = output.loss * (float("inf") if (NODE, trainer.state.global_step) == (1, 1) else 1)
+
+    trainer = GossipTrainer(*args, **options)
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu", 4.0)
+    trainer.accelerator.native_amp = True
+    trainer.model.register_forward_hook(overflow)
+    return trainer
+
+
+def resuming(root):
+    shuffled = {"data_collator": masking, "topology": WEIGHTS}
+    for name, step, given, options in [
+        ("in the first epoch", 2, shuffled, {}),
+        ("between epochs", 5, shuffled, {"eval_strategy": "epoch"}),
+        ("while a set repeats", 4, shuffled, {"gradient_accumulation_steps": 2}),
+        ("a stream", 7, {"train_dataset": Rows()}, {"max_steps": 9}),
+        ("compression", 7, {"compressor": torchgt.compression.Quantize(4)}, {}),
+        ("fp16", 3, {}, {"fp16": True, "kind": with_scaler}),
+    ]:
+        options |= {"save_strategy": "steps", "save_steps": step}
+        whole = trained(root / name, None, given, **options)
+        resumed = trained(
+            root / "again", tiny(7), given, resume=root / name / f"checkpoint-{step}", **options
+        )
+        yield f"resumed: {name}", (weights(resumed.model), weights(whole.model))
+    yield "scales", (whole.accelerator.scaler.get_scale(), resumed.accelerator.scaler.get_scale())
+
+
+class Crash(TrainerCallback):
+    def on_step_begin(self, args, state, control, **_):
+        if state.global_step == 7:
+            raise InterruptedError
+
+
+def on_own_disks(root):
+    def run(name, *callbacks, resume=None, **options):
+        def metrics(_):  # alone, node 0 would take step 2 for the best, and node 1 step 6
+            return {"score": {2: [9, 0], 4: [5, 5], 6: [0, 6]}.get(trainer.state.global_step, [0, 0])[NODE]}
+
+        stopping = transformers.EarlyStoppingCallback(2)
+        given = {"callbacks": [watch := Watch(), stopping, *callbacks], "compute_metrics": metrics}
+        options |= {"load_best_model_at_end": True, "metric_for_best_model": "score", **EVERY_TWO}
+        trainer = build(
+            root / name / str(NODE), None, given, restore_callback_states_from_checkpoint=True, **options
+        )
+        error = outcome(trainer.train, resume)
+        kept = sorted(path.name for path in (root / name / str(NODE)).iterdir())
+        return {"error": error, "kept": kept, "seen": watch.seen, "model": weights(trainer.model)}
+
+    yield "best: one kept", run("one", save_total_limit=1)
+    yield "best: only the model", run("model", save_only_model=True, save_total_limit=1)
+    yield "crashed", run("cut", Crash, save_total_limit=2)
+    if NODE == 0:  # a save that was cut short
+        shutil.copytree(
+            root / "cut/0/checkpoint-6", root / "cut/0/checkpoint-99", ignore=shutil.ignore_patterns("*.pt")
+        )
+    dist.barrier()
+    yield "best: resumed", run("cut", resume=True)
+    yield "refused: only the model", run("model", resume=True)["error"]
+    if NODE == 1:
+        shutil.rmtree(root / "one/1/checkpoint-4")
+    yield "refused: a lost disk", run("one", resume=True)["error"]
+
+
+def own_optimizer(root):
+    args, model = arguments(root, max_grad_norm=1e-3), tiny()
+    optimizer = torchgt.GTSGD(model.parameters(), lr=0.1, comm=torchgt.DistributedCommunicator(WEIGHTS))
+    trainer = GossipTrainer(model, args, train_dataset=TRAIN, optimizers=(optimizer, None))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        trainer.train()
+    given = {"optimizer_cls_and_kwargs": (torchgt.GTSGD, {"lr": 0.1}), "topology": WEIGHTS}
+    unclipped = trained(root, None, given, max_grad_norm=0)
+    yield "own optimizer", (weights(model), weights(unclipped.model), [str(each.message) for each in caught])
+
+
+def refusals(root):
+    yield "refused: an empty set", outcome(trained, root, None, {"train_dataset": TRAIN[:NODE]})
+    yield "refused: other arguments", outcome(trained, root, logging_steps=1 + NODE)
+    yield "refused: DDP by the user", outcome(build, root, DistributedDataParallel(tiny()))
+
+    def unpatched(trainer, *args):  # as if Accelerate prepared things by another route
+        for name in args:
+            delattr(trainer.accelerator, name)
+        return outcome(trainer.train)
+
+    yield "moved: prepare_model", unpatched(build(root), "prepare_model")
+    yield "moved: prepare_data_loader", unpatched(build(root), "prepare_data_loader")
+    with mock.patch.object(Trainer, "_wrap_model", lambda _, model: DistributedDataParallel(model)):
+        yield "moved: _wrap_model", outcome(trained, root)
+    run_epoch = Trainer._run_epoch
+
+    def wrap_late(self, model, **options):
+        return run_epoch(self, DistributedDataParallel(model), **options)
+
+    with mock.patch.object(Trainer, "_run_epoch", wrap_late):
+        yield "moved: _run_epoch", outcome(trained, root)
+    (trainer := build(root)).accelerator.gather = lambda tensor: tensor.repeat(2)
+    yield "moved: gather", outcome(trainer.evaluate)
+
+
+def defaults(root):
+    """It comes first, as in a user's script, with nothing set up."""
+    os.chdir(root.parent)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        trainer = GossipTrainer(model=tiny(), args=TrainingArguments(), train_dataset=TRAIN)
+    steps = trainer.train().global_step
+    notes = [str(each.message) for each in caught]
+    yield "defaults", (steps, trainer.comm.bytes_sent, notes, weights(trainer.model))
+
+
+if __name__ == "__main__":
+    transformers.logging.disable_progress_bar()
+    warnings.filterwarnings("error", ".*(wrapped in DistributedDataParallel|start from different parameters)")
+    jobs = [
+        defaults,
+        same_as_by_hand,
+        the_mean,
+        reading,
+        resuming,
+        on_own_disks,
+        own_optimizer,
+        real_model,
+        refusals,
+    ]
+    found = {name: value for job in jobs for name, value in job(Path(sys.argv[1], job.__name__))}
+    Path(sys.argv[1], f"{NODE}.pickle").write_bytes(pickle.dumps(found))
+    dist.destroy_process_group()

@@ -1,0 +1,12 @@
+"""Training with Hugging Face's Transformers, which `import torchgt` alone does not load."""
+
+import importlib.util
+
+if not all(map(importlib.util.find_spec, ("transformers", "accelerate"))):
+    raise ImportError(
+        "torchgt.transformers needs Transformers and Accelerate: pip install 'torchgt[transformers]'"
+    )
+
+from ._trainer import GossipTrainer
+
+__all__ = ["GossipTrainer"]

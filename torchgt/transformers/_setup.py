@@ -1,0 +1,152 @@
+"""From Trainer's arguments to a communicator and an optimizer, and the arguments that cannot be honored."""
+
+import dataclasses
+import inspect
+import math
+import os
+import warnings
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+from accelerate import Accelerator
+from accelerate.utils import model_has_dtensor
+from torch import nn
+from transformers import TrainingArguments
+
+from .._checkpoint._entries import unwrap
+from ..comm import Communicator, DistributedCommunicator, _default
+from ..comm._communicator import network_of
+from ..compression import Compressor
+from ..optim import GTAdamW
+from ..optim._optimizer import DecentralizedOptimizer, method_of
+from ..topology import as_topology
+from ._overrides import has_ddp
+
+_ADAMW = "adamw_torch", "adamw_torch_fused"
+_SHARDS = "it shards the model over the processes, and here each process is a node with a whole model"
+_OWN_DATA = "it deals one data set to all processes, and here each node reads its own"
+# These decide when a node steps and when it joins a collective.
+_SHARED = (
+    "max_steps num_train_epochs gradient_accumulation_steps logging_strategy logging_steps "
+    "logging_first_step eval_strategy eval_steps eval_delay eval_on_start save_strategy save_steps "
+    "save_only_model load_best_model_at_end metric_for_best_model include_num_input_tokens_seen"
+)
+
+
+def check_arguments(args: TrainingArguments) -> None:
+    loading = args.accelerator_config
+    refused = [
+        ("deepspeed", args.deepspeed, _SHARDS),
+        ("fsdp", args.fsdp, _SHARDS),
+        ("parallelism_config", args.parallelism_config, _SHARDS),
+        ("split_batches", loading.split_batches, _OWN_DATA),
+        ("dispatch_batches", loading.dispatch_batches, _OWN_DATA),
+        ("'batch_rebalance'", args.train_sampling_strategy == "batch_rebalance", _OWN_DATA),
+        ("auto_find_batch_size", args.auto_find_batch_size, "a node short of memory would start again alone"),
+        ("enable_jit_checkpoint", args.enable_jit_checkpoint, "the nodes would save at different steps"),
+    ]
+    for name, given, reason in refused:
+        if given:
+            raise ValueError(f"GossipTrainer cannot use {name}, as {reason}; leave it out of the arguments")
+
+
+def check_whole(accelerator: Accelerator, model: nn.Module) -> None:
+    """A launcher's configuration, or the way that a model was loaded, may shard it too."""
+    kind = accelerator.distributed_type.value
+    if (kind != "NO" and not kind.startswith("MULTI_")) or accelerator.parallelism_config:
+        raise ValueError(
+            f"Accelerate is configured for {accelerator.parallelism_config or kind}, and GossipTrainer needs "
+            "a whole model in each process; launch with torchrun, or run `accelerate config` again"
+        )
+    if has_ddp(model) or model_has_dtensor(model):
+        raise ValueError("GossipTrainer needs the plain model, not one that is sharded or wrapped in DDP")
+
+
+def for_all_processes(args: TrainingArguments) -> TrainingArguments:
+    """Without an accelerator, Transformers ignores torchrun unless it is told to use the CPU."""
+    launched = dist.get_world_size() if _has_group() else int(os.environ.get("WORLD_SIZE", 1))
+    if args.world_size < launched and args.device.type == "cpu":
+        warnings.warn(
+            f"GossipTrainer sets use_cpu=True, without which each of the {launched} processes would train "
+            "alone. Until now args.process_index was 0 in all of them; if it chose each node's data, pass "
+            "use_cpu=True to TrainingArguments yourself",
+            stacklevel=3,
+        )
+        args = dataclasses.replace(args, use_cpu=True)
+    if args.world_size != launched:
+        raise ValueError(
+            f"there are {launched} processes, but TrainingArguments sees {args.world_size}; launch with "
+            "torchrun, and pass use_cpu=True unless each process has a GPU"
+        )
+    return args
+
+
+def agree_on_arguments(args: TrainingArguments, resuming: bool, comm: Communicator) -> None:
+    options = {name: str(getattr(args, name)) for name in _SHARED.split()}
+    network_of(comm).roll_call("train", {"option": {**options, "resume_from_checkpoint": resuming}})
+
+
+def communicator(args: TrainingArguments, topology: Any) -> Communicator:
+    if not _has_group():
+        if topology is not None:
+            as_topology(topology, 1)
+        return _default.resolve(None)
+    comm = DistributedCommunicator(topology, timeout=timedelta(seconds=args.ddp_timeout))
+    _default.defaults[dist.group.WORLD] = comm
+    return comm
+
+
+def optimizer_recipe(
+    args: TrainingArguments, given: Any, comm: Communicator, compressor: Compressor | None
+) -> tuple[type, dict[str, Any]]:
+    """Trainer's `optimizer_cls_and_kwargs`: those `given` or GTAdamW's, with what the network adds."""
+    if given is None:
+        if args.optim not in _ADAMW:
+            raise ValueError(
+                f"GossipTrainer has no decentralized form of optim={args.optim.value!r}. Leave `optim` out "
+                "for GTAdamW, or choose another, as in optimizer_cls_and_kwargs=(torchgt.GTSGD, {'lr': 0.01})"
+            )
+        betas = args.adam_beta1, args.adam_beta2
+        given = GTAdamW, {"lr": args.learning_rate, "betas": betas, "eps": args.adam_epsilon}
+    kind, options = given
+    _check_kind(kind)
+    added: dict[str, Any] = {"comm": comm}
+    if args.max_grad_norm > 0 and "max_grad_norm" in inspect.signature(kind).parameters:
+        added["max_grad_norm"] = args.max_grad_norm
+    if compressor is not None:
+        added["compressor"] = compressor
+    return kind, added | options
+
+
+def checked_optimizer(optimizer: Any, args: TrainingArguments) -> DecentralizedOptimizer:
+    """The torchgt optimizer that `optimizer` is or wraps, if it has a node for each process."""
+    _check_kind(type(optimizer := unwrap(optimizer)))
+    if optimizer.comm.stacked or optimizer.comm.num_nodes != args.world_size:
+        raise ValueError(
+            f"GossipTrainer needs one node in each of its {args.world_size} processes, but the optimizer has "
+            f"{optimizer.comm}; build it after TrainingArguments, with a DistributedCommunicator over all"
+        )
+    return optimizer
+
+
+def warn_unless_clipped(optimizer: DecentralizedOptimizer, args: TrainingArguments) -> None:
+    if 0 < args.max_grad_norm < math.inf and method_of(optimizer).transform.max_grad_norm is None:
+        warnings.warn(
+            f"max_grad_norm={args.max_grad_norm} in the arguments has no effect, as clipping each node's own "
+            f"gradient would move the optimum. Pass max_grad_norm to {type(optimizer).__name__}, or set "
+            "max_grad_norm=0 in the arguments",
+            stacklevel=2,
+        )
+
+
+def _has_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def _check_kind(kind: Any) -> None:
+    if not (isinstance(kind, type) and issubclass(kind, DecentralizedOptimizer)):
+        raise TypeError(
+            f"under GossipTrainer, {getattr(kind, '__name__', kind)} would train each process alone; leave "
+            "the optimizer out, or use one of torchgt's, such as GTAdamW"
+        )

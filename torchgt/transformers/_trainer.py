@@ -1,0 +1,223 @@
+"""Hugging Face's Trainer, with gossip in place of DDP."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from accelerate.data_loader import DataLoaderDispatcher, DataLoaderShard
+from torch import Tensor, nn
+from transformers import Trainer, TrainingArguments
+from transformers.trainer_utils import EvalLoopOutput, TrainOutput, has_length
+
+from .._utils._random_state import get_random_state, set_random_state
+from ..comm._communicator import network_of
+from ..compression import Compressor
+from ..optim._optimizer import announce_move
+from . import _checkpoints, _evaluation, _setup, _weights
+from ._batches import NodeBatches
+from ._overrides import OverrideCheck, check_private_methods, has_ddp, swapped, unsupported
+
+
+class GossipTrainer(Trainer):
+    """`transformers.Trainer` with a node in each process, and no DDP. Launch it with torchrun.
+
+    It builds `GTAdamW` from the arguments, with their clipping. Each node reads its own `train_dataset`
+    whole: an epoch is the longest node's, and shorter sets repeat. What it evaluates, what it saves for
+    `from_pretrained`, and what `model` holds after `train()` is the network's mean. Each node evaluates on
+    its own data, and metrics are averaged over the nodes. Each node resumes from its own state.
+
+    Args:
+        model, args, positional, options: As for `Trainer`. An optimizer must be one of torchgt's. All nodes
+            start from node 0's model.
+        topology: As for `DistributedCommunicator`, whose timeout is `args.ddp_timeout`.
+        compressor: As for `GTAdamW`.
+
+    Attributes:
+        comm: The communicator. It is what `comm=None` means, unless it came with an optimizer.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module | None = None,
+        args: TrainingArguments | None = None,
+        *positional: Any,
+        topology: Any = None,
+        compressor: Compressor | None = None,
+        **options: Any,
+    ) -> None:
+        check_private_methods()
+        args = TrainingArguments("tmp_trainer") if args is None else args
+        _setup.check_arguments(args)
+        super().__init__(model, _setup.for_all_processes(args), *positional, **options)
+        _setup.check_whole(self.accelerator, self._model)
+        if self.optimizer is None:
+            self.comm = _setup.communicator(self.args, topology)
+        elif topology is None and compressor is None:
+            self.comm = _setup.checked_optimizer(self.optimizer, self.args).comm
+        else:
+            raise ValueError(
+                "topology and compressor are for the optimizer that GossipTrainer builds. Give them to your "
+                "own instead, as comm=torchgt.DistributedCommunicator(topology) and compressor="
+            )
+        self._compressor, self._check = compressor, OverrideCheck()
+        self._apart = False  # whether the nodes' models differ
+        self.add_callback(self._check)
+        # In evaluation mode a model gets its device, autocast and compilation, but neither DDP nor eval().
+        accelerator: Any = self.accelerator
+        accelerator.prepare_model = functools.partial(accelerator.prepare_model, evaluation_mode=True)
+        accelerator.prepare_data_loader = _as_it_is
+        _weights.equalize(self._model, self.comm)
+
+    @property
+    def _model(self) -> nn.Module:
+        assert self.model is not None
+        return self.model
+
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **options: Any) -> TrainOutput:
+        _setup.agree_on_arguments(self.args, bool(resume_from_checkpoint), self.comm)
+        folder = None
+        if resume_from_checkpoint:
+            folder = _checkpoints.find(resume_from_checkpoint, self._get_output_dir(None), self.comm)
+        # Counting all nodes' tokens would make every step wait for every node.
+        with swapped(self.args, average_tokens_across_devices=False):
+            return super().train(folder, *args, **options)
+
+    def create_optimizer(self, *args: Any, **options: Any) -> torch.optim.Optimizer:
+        if self.optimizer is not None:
+            return self.optimizer
+        recipe = _setup.optimizer_recipe(
+            self.args, self.optimizer_cls_and_kwargs, self.comm, self._compressor
+        )
+        with swapped(self, optimizer_cls_and_kwargs=recipe):
+            return super().create_optimizer(*args, **options)
+
+    def _prepare_for_training(self, *args: Any, **options: Any) -> Any:
+        self._check.called = {"_prepare_for_training"}
+        if not self._apart:
+            _weights.equalize(self._model, self.comm)  # it may have been edited, or made anew by model_init
+        prepared = super()._prepare_for_training(*args, **options)
+        self._refuse_ddp(self.model_wrapped)
+        _setup.warn_unless_clipped(_setup.checked_optimizer(self.optimizer, self.args), self.args)
+        self._apart = self.comm.num_nodes > 1
+        return prepared
+
+    def training_step(self, model: nn.Module, *args: Any, **options: Any) -> Tensor:
+        if model is not self.model_wrapped:
+            self._refuse_ddp(model)
+        return super().training_step(model, *args, **options)
+
+    def _refuse_ddp(self, model: Any) -> None:
+        if has_ddp(model):
+            raise unsupported("Trainer wrapped the model in DDP, under which gossip would only add traffic")
+
+    def _clip_grad_norm(self, *args: Any, **options: Any) -> None:
+        """The optimizer clips. Trainer then measures this node's norm, for the log."""
+        self._check.called.add("_clip_grad_norm")
+
+    def _finalize_training(self, trial: Any, *args: Any, **options: Any) -> TrainOutput:
+        self._check.called.add("_finalize_training")
+        if self._apart:
+            _weights.take_mean(self._changing(), self.comm)
+            self._apart = False
+        with _checkpoints.removing_alike(self._get_output_dir(trial), self.comm):
+            return super()._finalize_training(trial, *args, **options)
+
+    def get_train_dataloader(self) -> Any:
+        get_loader, loaders = super().get_train_dataloader, []
+
+        def build() -> None:
+            if has_length(self.train_dataset) and len(self.train_dataset) == 0:
+                raise ValueError("train_dataset is empty; every node needs at least one batch")
+            loaders.append(get_loader())
+
+        self._together("get_train_dataloader", build)
+        seed = self.args.seed if self.args.data_seed is None else self.args.data_seed
+        return NodeBatches(_unsharded(loaders[0]), seed, self.comm)
+
+    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
+        if isinstance(dataloader, NodeBatches):
+            return dataloader.after(num_batches)
+        return super().get_resumed_dataloader(dataloader, num_batches)
+
+    def num_examples(self, dataloader: Any) -> int:
+        if isinstance(dataloader, NodeBatches):  # what the network reads in an epoch, for the logged speed
+            return len(dataloader) * self.args.train_batch_size * self.comm.num_nodes
+        return super().num_examples(dataloader)
+
+    def evaluate(self, *args: Any, **options: Any) -> dict[str, float]:
+        with self._as_mean():  # here too, for callbacks, and to average once for several data sets
+            return super().evaluate(*args, **options)
+
+    def evaluation_loop(self, dataloader: Any, *args: Any, **options: Any) -> EvalLoopOutput:
+        dataloader = _evaluation.whole(_unsharded(dataloader), self.args.device)
+        own_tokens = swapped(self.args, average_tokens_across_devices=False)
+        with self._as_mean(), _evaluation.alone(self.accelerator), own_tokens:
+            output = super().evaluation_loop(dataloader, *args, **options)
+        metrics = _evaluation.combine(output.metrics or {}, output.num_samples or 0, self.comm)
+        return output._replace(metrics=metrics)
+
+    def save_model(self, *args: Any, **options: Any) -> None:
+        with self._as_mean():
+            super().save_model(*args, **options)
+
+    @contextlib.contextmanager
+    def _as_mean(self) -> Iterator[None]:
+        """Hold the network's mean for the block, and leave no trace of the block in the training."""
+        with contextlib.ExitStack() as stack:
+            if self.is_in_train:
+                stack.callback(set_random_state, get_random_state())
+            if self._apart:
+                stack.enter_context(_weights.holding_mean(self._changing(), self.comm))
+                stack.enter_context(swapped(self, _apart=False))
+            yield
+
+    def _changing(self) -> dict[str, Tensor]:
+        assert self.optimizer is not None
+        return _weights.changing(self._model, self.optimizer)
+
+    def _save_checkpoint(self, model: nn.Module, trial: Any) -> None:
+        self._check.called.add("_save_checkpoint")
+        run = self._get_output_dir(trial)
+        folder = os.path.join(run, f"checkpoint-{self.state.global_step}")
+        # Trainer takes a checkpoint for the best only where it finds its folder, and all must agree on that.
+        self._together("save_checkpoint", lambda: os.makedirs(folder, exist_ok=True))
+        with _checkpoints.removing_alike(run, self.comm):
+            super()._save_checkpoint(model, trial)
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        self._check.called.add("_save_optimizer_and_scheduler")
+        _checkpoints.save_nodes(self, output_dir, self.comm)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        self._check.called.add("_load_optimizer_and_scheduler")
+        if checkpoint is not None:
+            _checkpoints.load_nodes(self, checkpoint, self.comm)
+
+    def _load_from_checkpoint(self, *args: Any, **options: Any) -> None:
+        """A node's weights, loss scale and random state are in its own file, and load with its optimizer."""
+
+    _load_scaler = _load_rng_state = _load_from_checkpoint
+
+    def _load_best_model(self) -> None:
+        self._check.called.add("_load_best_model")
+        self._together("load_best_model", super()._load_best_model if self.comm.node == 0 else lambda: None)
+        announce_move(self._model.parameters())
+        _weights.equalize(self._model, self.comm)  # only node 0 is sure to have the file
+
+    def _together(self, call: str, action: Callable[[], None]) -> None:
+        """If `action` fails on one node, raise on all, so that none is left waiting."""
+        network_of(self.comm).roll_call(call, {})
+        network_of(self.comm).together(call, action)
+
+
+def _as_it_is(loader: Any, *args: Any, **options: Any) -> Any:
+    return loader
+
+
+def _unsharded(loader: Any) -> Any:
+    if isinstance(loader, DataLoaderShard | DataLoaderDispatcher):
+        raise unsupported("Trainer gave this node only a share of its own data")
+    return loader
