@@ -71,6 +71,15 @@ def _features(method: Method, network: Network) -> dict[str, str]:
     return {feature: str(words) for feature, words in features.items() if words}
 
 
+def check_sharded(method: Method) -> None:
+    if method.estimator.calls_closure:
+        raise ValueError(
+            f"{method.name} cannot take a sharded model: it takes gradients at other parameters than the "
+            "present ones, and FSDP may go on using those that it gathered for an earlier forward pass. Use "
+            "GTAdamW or GTSGD"
+        )
+
+
 def check_table(components: Components, layout: Layout) -> None:
     needed, memory = components.total * layout.size * layout.dtype.itemsize, memory_of(layout.device)
     cost = (

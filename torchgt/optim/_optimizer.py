@@ -20,6 +20,7 @@ from ._engine._session import TrainingSession
 from ._estimators._components import Components
 from ._interface import Estimator, Rule, Step
 from ._interface._layout import Layout, check_parameter, trainable
+from ._interface._sharded import shards_of_parameters
 from ._interface._traits import traits_of
 from ._method import Method
 from ._state_dict import State, decode, encode
@@ -74,7 +75,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         super().__init__(given["params"], defaults)
         active = trainable(self.param_groups)
         if not any(map(torch.nn.parameter.is_lazy, active)):
-            self._check_table(self._layout(State(), active))
+            self._check_layout(self._layout(State(), active))
         _optimizers.add(self)
 
     def _attach(self, method: Method, comm: Communicator) -> None:
@@ -106,6 +107,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         for number, param in enumerate(group["params"], first):
             if param.requires_grad and not torch.nn.parameter.is_lazy(param):
                 check_parameter(param, f"parameter {number}", self._session.network)
+        params = enumerate(param for each in (*self.param_groups, group) for param in each["params"])
+        shards_of_parameters(
+            self._session.network, {f"parameter {i}": p for i, p in params if p.requires_grad}
+        )
         self.param_groups.append(group)
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -139,7 +144,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         dtype = traits_of(self._method.rule).dtype
         return Layout(groups or self.param_groups, state.cohorts(params), self._session.network, dtype)
 
-    def _check_table(self, layout: Layout) -> None:
+    def _check_layout(self, layout: Layout) -> None:
+        if layout.shards:
+            _compatibility.check_sharded(self._method)
         if self._table is not None:
             _compatibility.check_table(self._table, layout)
 
@@ -163,7 +170,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _build(self, state: State, params: list[Tensor], groups: Any = None) -> Engine:
-        self._check_table(layout := self._layout(state, params, groups))
+        self._check_layout(layout := self._layout(state, params, groups))
         engine = Engine(self._method, layout, self.comm, self._session, state.steps)
         state.copy_into(engine)
         return engine

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .._utils._arguments import name_nodes
+from .._utils._sharding import UNSHARDED, describe, is_sharded
 from ..comm._communicator import Communicator, network_of
 from ._engine._engine import Engine
 from ._estimators._components import Components
@@ -72,6 +73,7 @@ def encode(state: State, groups: Groups, method: Method, comm: Communicator) -> 
     """A state dict of tensors and plain Python values, which `weights_only=True` can load."""
     params = [param for group in groups for param in group["params"]]
     number = {id(param): i for i, param in enumerate(params)}
+    sharding = {i: describe(param) for i, param in enumerate(params) if is_sharded(param)}
     return {
         "state": {number[id(p)]: _plain(entry) for p, entry in state.params.items() if id(p) in number},
         "param_groups": [_plain({**g, "params": [number[id(p)] for p in g["params"]]}) for g in groups],
@@ -86,6 +88,7 @@ def encode(state: State, groups: Groups, method: Method, comm: Communicator) -> 
             "shapes": _shapes(params, state),
             "values": _plain(state.values),
             "moved": state.moved,
+            **({"sharding": sharding} if sharding else {}),
         },
     }
 
@@ -170,6 +173,12 @@ def _decode(saved: Mapping[str, Any], groups: Groups) -> tuple[State, list[dict[
         if there != here:
             raise ValueError(
                 f"this state is of another model: parameter {number} has shape {there} there, {here} here"
+            )
+    for number, param in enumerate(params):
+        if (saved_as := about.get("sharding", {}).get(number, UNSHARDED)) != describe(param):
+            raise ValueError(
+                f"this state is of another sharding: parameter {number} is {saved_as} there, and "
+                f"{describe(param)} here. Each rank must load the state that it saved, on the same mesh"
             )
     state.cohorts(params)
     pairs = zip(groups, saved["param_groups"], strict=True)

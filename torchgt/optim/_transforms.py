@@ -71,6 +71,8 @@ class Transform:
         if self.max_grad_norm is None:
             return None
         norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
+        if shards := self.store.layout.shards:
+            norm = shards.sum(norm.square()).sqrt_()
         return (self.max_grad_norm / (norm + 1e-6)).clamp_(max=1)
 
     def _count(self, segment: Segment, name: str) -> Tensor:

@@ -79,9 +79,9 @@ class Engine:
             store.lent() if store.lent and self._backup is None and method.nonfinite == "skip" else None
         )
         self._gradient = store.zeros() if self._lent is None else self._lent
-        self._guard = FiniteGuard(method.nonfinite, comm.nodes)
+        self._guard = FiniteGuard(method.nonfinite, comm.nodes, layout.shards)
         self._blocks = None
-        if self._early and self._early.in_parts and self._suits_blocks():
+        if self._early and self._early.in_parts and not layout.shards and self._suits_blocks():
             self._blocks = _blocks.Blocks(rule, work, store, self._early, self._x, self._gradient)
 
     def _channel(self, lanes: list[Lane]) -> Channel | None:
@@ -131,6 +131,8 @@ class Engine:
         if self._lent is not None:
             self._receive(step)
         self._estimator.check("estimate", self.estimator.estimate(step, self._gradient), self._gradient)  # type: ignore[func-returns-value]
+        if self.layout.shards and not self._overlap:
+            self.session.wait()  # on NCCL, the guard's all-reduce is unsafe beside a transfer in flight
         step.skipped = self._guard.inspect(self._gradient, self.steps, found_inf)
         may_fail = self._backup is not None and step.ends_round
         restore = self.store.backup(self._backup, self._committed_last) if may_fail else None  # type: ignore[arg-type]
@@ -201,6 +203,14 @@ class Engine:
         same = self.session.open(description, layout.device, b"mixed" if start is None else start)
         for channel in channels:
             channel.wire.join()
+        if layout.shards:
+            place = {
+                "node's number": network.nodes[0],
+                "topology": network.weights.digest,
+                "step": self.steps,
+            }
+            options = {**method.options(network), "max_grad_norm": method.transform.max_grad_norm}
+            layout.shards.require_equal({**place, "method": method.name, "options": options})
         if method.overlap and not transport.checked:
             self._overlap = not any(network.gather(transport.has_company(), "step").values())
         self.phase = Phase.STAGED if self.steps % self.local_steps else Phase.EMPTY

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._utils._arguments import name_nodes
 from ..._utils._memory import holds_values
+from ..._utils._sharding import Shards
 
 POLICIES = ("skip", "raise")
 
@@ -20,8 +21,8 @@ class FiniteGuard:
     device, and the warning comes at a later step, once a copy of the record has arrived by itself.
     """
 
-    def __init__(self, policy: str, nodes: range) -> None:
-        self._policy, self._nodes = policy, nodes
+    def __init__(self, policy: str, nodes: range, shards: Shards | None) -> None:
+        self._policy, self._nodes, self._shards = policy, nodes, shards
         self._reports = 0
         self._named: set[int] = set()
         self._warning = ""
@@ -30,6 +31,8 @@ class FiniteGuard:
 
     def inspect(self, gradient: Tensor, step: int, found_inf: Any) -> Tensor | None:
         """The `[nodes, 1]` mask of nodes to skip, or None if there is known to be none."""
+        if self._shards:  # all must skip, or none. GradScaler has already shared its own verdict among them
+            gradient = self._shards.sum(gradient.sum(dim=1, keepdim=True))
         on_host = gradient.is_cpu and holds_values(gradient)
         if on_host and math.isfinite(gradient.sum()) and not found_inf:
             return None

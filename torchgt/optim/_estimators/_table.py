@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._utils._memory import holds_values
 from .._interface import Estimator, Step, Traits, Workspace
+from .._interface._step import is_finite
 from ._components import Components
 
 REFRESH_EPOCHS = 16
@@ -60,7 +61,7 @@ class SAGA(Estimator):
                 index = last.clamp(max=j) if self.components.stacked else j
                 step.evaluate(index)
                 gradient = step.read_gradient(self.change)
-                if holds_values(gradient) and not gradient.isfinite().all():
+                if holds_values(gradient) and not is_finite(step, gradient):
                     raise ValueError(
                         f"the gradient of component {j} is not finite; check that component's data"
                     )

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._utils import _sharding
 from ..._utils._memory import holds_values
 from ...comm._protocol._network import Network
+from ._sharded import shards_of_parameters
 
 
 class Segment:
@@ -40,13 +42,13 @@ def trainable(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
 
 
 def check_parameter(param: Tensor, name: str, network: Network) -> torch.Size:
-    """Return the shape of one node's share of it."""
-    if not param.is_floating_point() or param.layout != torch.strided or hasattr(param, "device_mesh"):
+    """Return the shape of one node's share of it, or of this rank's shard."""
+    if not param.is_floating_point() or param.layout != torch.strided:
         raise TypeError(
-            f"parameters must be real, dense and unsharded, but {name} is a {type(param).__name__} of "
-            f"{param.dtype}, {param.layout}. Keep a complex one as its torch.view_as_real; do not use FSDP"
+            f"parameters must be real and dense, but {name} is a {type(param).__name__} of "
+            f"{param.dtype}, {param.layout}. Keep a complex one as its torch.view_as_real"
         )
-    return network.node_shape(param, name)
+    return network.node_shape(_sharding.local(param), name)
 
 
 class Layout:
@@ -56,6 +58,9 @@ class Layout:
 
     Args:
         cohorts: A number for each parameter, equal for those that joined the run together.
+
+    Attributes:
+        shards: The ranks of this node, if it is sharded. The columns are then those of this rank's shard.
     """
 
     def __init__(
@@ -90,6 +95,7 @@ class Layout:
                 if cohort is not None:
                     self.segments.append(Segment(group, params, slice(first, self.size)))
 
+        self.shards = shards_of_parameters(network, dict(zip(self.names, self.params, strict=True)))
         devices = list(dict.fromkeys(param.device for param in self.params)) or [torch.device("cpu")]
         if len(devices) > 1:
             raise ValueError(
@@ -120,18 +126,21 @@ class Layout:
             self._views[id(flat)] = flat, self.split(flat)
         return self._views[id(flat)][1]
 
+    def _held(self) -> list[Tensor]:
+        return list(map(_sharding.local, self.params)) if self.shards else self.params
+
     def read_parameters(self, out: Tensor) -> None:
-        copy_all(self._cached_split(out), self.params)
+        copy_all(self._cached_split(out), self._held())
 
     def write_parameters(self, flat: Tensor) -> None:
-        copy_all(self.params, self._cached_split(flat))
+        copy_all(self._held(), self._cached_split(flat))
         torch.clear_autocast_cache()  # or a pass under autocast would reuse the casts of the old values
 
     def read_gradients(self, out: Tensor) -> None:
         """A missing gradient counts as zero."""
         targets, gradients = [], []
         for view, param in zip(self._cached_split(out), self.params, strict=True):
-            if (gradient := param.grad) is None:
+            if (gradient := _sharding.local_gradient(param) if self.shards else param.grad) is None:
                 view.zero_()
             else:
                 targets.append(view)
@@ -143,6 +152,7 @@ class Layout:
         return {
             "shape": {name: str(tuple(shape)) for name, shape in zip(self.names, self.shapes, strict=True)},
             "dtype": {name: str(param.dtype) for name, param in zip(self.names, self.params, strict=True)},
+            "sharding": dict(zip(self.names, map(_sharding.describe, self.params), strict=True)),
             "frozen parameters": ", ".join(self.frozen) or "none",
         }
 

@@ -142,3 +142,9 @@ class Step:
     def exchange(self) -> None:
         """Send the blocking streams, and wait for the neighbours'."""
         self._engine.exchange_late()
+
+
+def is_finite(step: Step, flat: Tensor) -> bool:
+    """Whether all of a flat tensor is finite. The shards of a node ask together, and get one answer."""
+    bad, shards = flat.isfinite().all().logical_not(), step._layout.shards  # noqa: SLF001
+    return not (shards.sum(bad.float()) if shards else bad)
