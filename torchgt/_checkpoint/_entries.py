@@ -9,9 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 from torch.utils.data import DataLoader
 
 from .._utils._random_state import get_random_state, set_random_state
+from .._utils._sharding import (
+    Shards,
+    describe,
+    is_sharded,
+    local,
+    reshard,
+    sharded_like,
+    shards_of,
+)
+from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, announce_move, prepare_load
 
 _GENERATORS = torch.Generator, np.random.Generator, random.Random
@@ -81,13 +92,41 @@ def kind_of(value: Any) -> str:
     return "object" if hasattr(value, "state_dict") and hasattr(value, "load_state_dict") else "value"
 
 
-def encode(value: Any) -> dict[str, Any]:
-    kind = kind_of(value)
+def shards_in(state: Mapping[str, Any]) -> list[Shards]:
+    """The ranks that share each sharded model, tensor or optimizer."""
+    found = []
+    for name, value in state.items():
+        tensors = {name: value}
+        if isinstance(value, nn.Module):
+            reshard(value)
+            tensors = dict(value.named_parameters(name))
+        elif isinstance(value, DecentralizedOptimizer):
+            tensors = {f"parameter {i} of {name!r}": p for i, p in enumerate(trainable(value.param_groups))}
+        found.append(shards_of(tensors))
+    return list(filter(None, found))
+
+
+def encode(name: str, value: Any) -> dict[str, Any]:
+    kind, sharding = kind_of(value), {}
     if kind == "tensor":
-        saved = value.detach().clone()  # torch.save would write the whole buffer behind a view
+        sharding = _sharding({name: value})
+        saved = local(value.detach()).clone()  # torch.save would write the whole buffer behind a view
     else:
         saved = _plain(value if kind == "value" else _accessors(value)[0](), arrays=kind == "generator")
-    return {"kind": kind, "type": type(value).__name__, "state": saved}
+    if kind == "module":
+        sharding = _sharding(saved)
+        saved.update({key: local(saved[key]) for key in sharding})
+    if any(map(is_sharded, pytree.tree_leaves(saved))):
+        raise TypeError(
+            f"{name!r} holds sharded tensors, which can be restored only into a model or a tensor. Pass "
+            "those themselves, or save each one's full_tensor()"
+        )
+    entry = {"kind": kind, "type": type(value).__name__, "state": saved}
+    return {**entry, "sharding": sharding} if sharding else entry
+
+
+def _sharding(tensors: Mapping[str, Any]) -> dict[str, str]:
+    return {key: describe(value) for key, value in tensors.items() if is_sharded(value)}
 
 
 def _accessors(value: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
@@ -131,6 +170,13 @@ class Restore:
 
     def prepare(self, contents: dict[str, Any]) -> None:
         entries = contents["entries"]
+        for name, entry in entries.items():
+            if (
+                entry["kind"] == "tensor"
+                and "sharding" in entry
+                and kind_of(self._state.get(name)) == "value"
+            ):
+                raise ValueError(f"the saved {name!r} is one shard; pass a sharded tensor to restore it into")
         for name, target in self._state.items():
             kind = kind_of(target)
             if name not in entries:
@@ -146,20 +192,20 @@ class Restore:
                     f"the saved {name!r} is of {what}: {entry['type']}, not {type(target).__name__}. Build "
                     "it as the run that saved it did, or use another folder"
                 )
-            self._prepare_one(name, target, entry["state"])
+            self._prepare_one(name, target, entry["state"], entry.get("sharding", {}))
         self._trials.append(("random state", get_random_state, set_random_state, contents["random"]))
         left = [n for n, e in entries.items() if n not in self._state and e["kind"] in ("module", "object")]
         if left and self._commits:
             warnings.warn(f"resuming without {left}, which the checkpoint also holds", stacklevel=5)
 
-    def _prepare_one(self, name: str, target: Any, saved: Any) -> None:
+    def _prepare_one(self, name: str, target: Any, saved: Any, sharding: Mapping[str, str]) -> None:
         if isinstance(target, DecentralizedOptimizer):
             self._commits.append(prepare_load(target, saved))
         elif isinstance(target, nn.Module):
-            _check_shapes(name, saved, target.state_dict())
+            _check_shapes(name, saved, target.state_dict(), sharding)
             self._weights.append((target, saved))
         elif isinstance(target, Tensor):
-            _check_shapes(name, {name: saved}, {name: target})
+            _check_shapes(name, {name: saved}, {name: target}, sharding)
             self._weights.append((target, saved))
         else:
             self._trials.append((name, *_accessors(target), saved))
@@ -180,24 +226,40 @@ class Restore:
     def commit(self) -> None:
         for target, saved in self._weights:
             if isinstance(target, Tensor):
-                announce_move([target.copy_(saved)])
+                local(target).copy_(local(saved))
+                announce_move([target])
             else:
+                own, saved = target.state_dict(), copy.copy(saved)
+                saved.update({key: sharded_like(own[key], local(saved[key])) for key in _sharding(own)})
                 target.load_state_dict(saved)
                 announce_move(target.parameters())
         for commit in self._commits:
             commit()
 
 
-def _check_shapes(name: str, saved: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-    def describe(state: Mapping[str, Any], key: str) -> str:
+def _check_shapes(
+    name: str, saved: Mapping[str, Any], own: Mapping[str, Any], sharding: Mapping[str, str]
+) -> None:
+    def shape(state: Mapping[str, Any], key: str) -> str:
         if key not in state:
             return "is missing"
-        return f"has shape {tuple(state[key].shape)}" if isinstance(state[key], Tensor) else "is no tensor"
+        return (
+            f"has shape {tuple(local(state[key]).shape)}"
+            if isinstance(state[key], Tensor)
+            else "is no tensor"
+        )
 
     for key in {**own, **saved}:
         if key in saved and key in own and (nn.parameter.is_lazy(own[key]) or key.endswith("_extra_state")):
             continue
-        if (there := describe(saved, key)) != (here := describe(own, key)):
+        # The first release saved a model's shards as they were, so those describe themselves.
+        there, here = sharding.get(key) or describe(saved.get(key)), describe(own.get(key))
+        if key in saved and key in own and there != here:
+            raise ValueError(
+                f"the saved {name!r} is of another sharding: {key!r} is {there} there, and {here} here. "
+                "Resume with the model and mesh that saved it, or start a new run from its mean model"
+            )
+        if (there := shape(saved, key)) != (here := shape(own, key)):
             raise ValueError(
                 f"the saved {name!r} is of another model: {key!r} {there} there, and {here} here. Build it "
                 "as the run that saved it did, or use another folder"

@@ -87,7 +87,7 @@ class Files:
         for number in set(self._numbers()) - set(keep):
             self.remove(number)
 
-    def read(self, number: int | None, num_nodes: int) -> dict[str, Any]:
+    def read(self, number: int | None, num_nodes: int, shards: int) -> dict[str, Any]:
         """Our file of a complete checkpoint, checked to be whole and ours."""
         path = self._find(number)
         contents = _load(path)
@@ -101,6 +101,12 @@ class Files:
         for field, kind in _FIELDS.items():
             if not isinstance(contents.get(field), kind):
                 raise ValueError(f"{path} is damaged: it has no {field!r}. {_GO_BACK}")
+        if (theirs := contents.get("shards", 1)) != shards and contents["num_nodes"] != num_nodes:
+            raise ValueError(
+                f"{path} is of another sharding: it is from {contents['num_nodes']} processes with {theirs} "
+                f"for each node, not {num_nodes} with {shards}. Resume on the mesh that saved it, or start a "
+                "new run, in another folder, from the old run's mean model"
+            )
         if contents["num_nodes"] != num_nodes:
             raise ValueError(
                 f"{path} is from a network of {contents['num_nodes']} nodes, not {num_nodes}. Resume at that "

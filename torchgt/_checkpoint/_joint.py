@@ -14,7 +14,7 @@ from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..optim._optimizer import DecentralizedOptimizer, steps_of
-from ._entries import Restore, encode, flatten, kind_of, random_state, refuse_state_dicts
+from ._entries import Restore, encode, flatten, kind_of, random_state, refuse_state_dicts, shards_in
 from ._files import Files
 
 
@@ -66,8 +66,9 @@ def save_checkpoint(
             "id": surveys[min(surveys)]["id"],
             "nodes": [comm.nodes.start, comm.nodes.stop],
             "num_nodes": comm.num_nodes,
+            "shards": _ranks_per_node(state),
             "mixes": {name: network_of(each).mixes for name, each in _communicators(state, comm).items()},
-            "entries": {name: encode(value) for name, value in state.items()},
+            "entries": {name: encode(name, value) for name, value in state.items()},
             "random": random_state(),
         }
         try:
@@ -124,7 +125,7 @@ def load_checkpoint(
     restore = Restore(state)
 
     def prepare() -> str:
-        contents.update(files.read(number, comm.num_nodes))
+        contents.update(files.read(number, comm.num_nodes, _ranks_per_node(state)))
         restore.prepare(contents)
         return contents["id"]
 
@@ -155,9 +156,30 @@ def _communicators(state: Mapping[str, Any], comm: Communicator) -> dict[str, Co
     return {"": comm, **{name: optimizer.comm for name, optimizer in _optimizers(state).items()}}
 
 
+def _ranks_per_node(state: Mapping[str, Any]) -> int:
+    return max((len(shards.ranks) for shards in shards_in(state)), default=1)
+
+
 def _communicator(state: Mapping[str, Any], comm: Communicator | None) -> Communicator:
+    """That of the processes which checkpoint together. Each has a file under its number there."""
+    comm = _choose_communicator(state, comm)
+    for shards in shards_in(state):
+        if not set(shards.ranks) <= set(network_of(comm).ranks or [dist.get_rank()]):
+            raise ValueError(
+                f"ranks {shards.ranks} hold the shards of one node, but `comm` lacks some of them, so they "
+                "would take the same file. Leave it out, or pass comm=torchgt.DistributedCommunicator()"
+            )
+    return comm
+
+
+def _choose_communicator(state: Mapping[str, Any], comm: Communicator | None) -> Communicator:
     if comm is not None or not (optimizers := _optimizers(state)):
         return resolve(comm)
+    per_node = _ranks_per_node(state)
+    if per_node > 1 and any(
+        per_node * o.comm.num_nodes == dist.get_world_size() for o in optimizers.values()
+    ):
+        return resolve(None)
     for name, optimizer in optimizers.items():
         # Other groups have nodes of the same numbers, and would overwrite these files or resume apart.
         if (ranks := network_of(optimizer.comm).ranks) and len(ranks) < dist.get_world_size():

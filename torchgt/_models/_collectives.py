@@ -1,17 +1,19 @@
 """Whole models across the network: making them equal, averaging them, and measuring their spread."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._utils import _registry
+from .._utils._sharding import Shards, describe, is_sharded, local, reshard, sharded_like
 from ..comm import Communicator
 from ..comm._collectives import average, first
 from ..comm._communicator import network_of
 from ..comm._default import resolve
+from ..optim._interface._sharded import shards_on
 from ..optim._optimizer import announce_move
 
 _NUMBERS_AT_ONCE = 2**24
@@ -25,9 +27,10 @@ def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = N
     """
     comm = resolve(comm)
     tensors = _tensors(model, comm, buffers=True)
+    held, _ = _held(tensors, comm, "broadcast")
     # All arrive before any is written, so that a failure changes nothing.
-    for name, value in list(first(network_of(comm), tensors, "broadcast")):
-        tensors[name].copy_(value)
+    for name, value in list(first(network_of(comm), held, "broadcast")):
+        held[name].copy_(value)
     announce_move(tensors.values())
 
 
@@ -43,11 +46,17 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
     _check_stacking(model.parameters(), comm)
     state = model.state_dict()
     tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
-    numeric = {name: t for name, t in tensors.items() if t.is_floating_point() or t.is_complex()}
-    others = {name: t for name, t in tensors.items() if name not in numeric}
+    held, shards = _held(tensors, comm, "average_state_dict")
+    numeric = {name: t for name, t in held.items() if t.is_floating_point() or t.is_complex()}
+    others = {name: t for name, t in held.items() if name not in numeric}
     state.update({name: copy.deepcopy(value) for name, value in state.items() if name not in tensors})
     state.update(average(network_of(comm), numeric, "average_state_dict"))
     state.update(first(network_of(comm), others, "average_state_dict"))
+    for name, tensor in tensors.items():
+        if is_sharded(tensor):
+            state[name] = sharded_like(tensor, state[name])
+        elif shards and name in numeric:  # FSDP leaves each rank its own buffers
+            state[name] = shards.mean(state[name])
     return state
 
 
@@ -62,10 +71,24 @@ def consensus_error(params: nn.Module | Iterable[Tensor], comm: Communicator | N
     """
     comm = resolve(comm)
     total = torch.zeros(len(comm.nodes), dtype=torch.float64, device="cpu")
-    for tensors in _widened(_tensors(params, comm), comm):
+    held, shards = _held(whole := _tensors(params, comm), comm, "consensus_error")
+    for tensors in _widened(held, comm):
         for name, mean in average(network_of(comm), tensors, "consensus_error").items():
-            total += (tensors[name] - mean).abs().square().reshape(len(total), mean.numel()).sum(dim=1).cpu()
-    return comm.average(total if comm.stacked else total[0]).item()
+            squares = (tensors[name] - mean).abs().square().reshape(len(total), mean.numel()).sum(dim=1).cpu()
+            total += squares / shards.count if shards and not is_sharded(whole[name]) else squares
+    error = comm.average(total if comm.stacked else total[0])
+    return (shards.sum(error) if shards else error).item()
+
+
+def _held(
+    tensors: Mapping[str, Tensor], comm: Communicator, call: str
+) -> tuple[dict[str, Tensor], Shards | None]:
+    """This rank's part of each tensor, once it is known that the other nodes bring the same parts."""
+    network = network_of(comm)
+    if shards := shards_on(network, tensors):
+        network.roll_call(call, {"sharding": {name: describe(tensor) for name, tensor in tensors.items()}})
+        shards.require_equal({"node's number": comm.node, "call": call})
+    return {name: local(tensor) for name, tensor in tensors.items()}, shards
 
 
 def _widened(tensors: dict[str, Tensor], comm: Communicator) -> Iterator[dict[str, Tensor]]:
@@ -87,6 +110,7 @@ def _widened(tensors: dict[str, Tensor], comm: Communicator) -> Iterator[dict[st
 
 def _tensors(source: Any, comm: Communicator, buffers: bool = False) -> dict[str, Tensor]:
     if isinstance(source, nn.Module):
+        reshard(source)
         tensors = dict([*source.named_parameters(), *(source.named_buffers() if buffers else ())])
     else:
         items = list(source) if isinstance(source, Iterable) and not isinstance(source, Tensor) else [source]

@@ -12,6 +12,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils import _pytree as pytree
 
 from .._utils._random_state import get_random_state, set_random_state
+from .._utils._sharding import is_sharded, reshard
 from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._default import resolve
@@ -57,6 +58,12 @@ def mean_model(
         raise TypeError(f"mean_model takes a module, got {type(model).__name__}; see comm.average")
     if isinstance(batches, Tensor):
         raise TypeError("batches must be a list or loader of batches; for one tensor x, pass [x]")
+    reshard(model)
+    if any(map(is_sharded, model.parameters())):
+        raise ValueError(
+            "mean_model cannot copy a sharded model, as FSDP's modules cannot be copied. Build and shard a "
+            "second model, and load torchgt.average_state_dict(model, comm) into it"
+        )
     state = average_state_dict(model, comm)
     mean = _plain_copy(model, comm).eval()
     mean.load_state_dict(state)

@@ -8,7 +8,9 @@ import torch
 from .._checkpoint._entries import unwrap
 from .._models._collectives import consensus_error
 from .._utils._arguments import as_integer
+from .._utils._sharding import Shards, shards_of
 from ..comm._communicator import network_of
+from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, not_compiled, steps_of
 
 
@@ -39,9 +41,14 @@ class Monitor:
         self._every = as_integer("every", every, 1)
         self._owns_writer = isinstance(writer, str | os.PathLike)
         self._writer: Any = None
+        self._shards = shards = shards_of(
+            {f"parameter {i}": p for i, p in enumerate(trainable(inner.param_groups))}
+        )
 
         def open_writer() -> None:
-            if 0 in inner.comm.nodes:  # the others may have no writer to give
+            if 0 in inner.comm.nodes and (
+                shards is None or shards.first
+            ):  # the others may have no writer to give
                 self._writer = _open(writer) if self._owns_writer else writer
                 if not hasattr(self._writer, "add_scalar"):
                     raise TypeError(
@@ -67,7 +74,7 @@ class Monitor:
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         if (step := steps_of(optimizer)) % self._every:
             return
-        self.latest = _measure(optimizer)
+        self.latest = _measure(optimizer, self._shards)
         if self._writer is not None:
             for name, value in self.latest.items():
                 self._writer.add_scalar(f"torchgt/{name}", value, step)
@@ -75,20 +82,26 @@ class Monitor:
                 self._writer.flush()
 
 
-def _measure(optimizer: DecentralizedOptimizer) -> dict[str, float]:
+def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None) -> dict[str, float]:
     comm = optimizer.comm
     sent, waited = comm.bytes_sent, comm.seconds_waited
     network_of(comm).roll_call(
         "a logged step", {}, during="a step that Monitor logs, on every node or on none"
     )
-    params = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+    params = trainable(optimizer.param_groups)
     trackers = [optimizer.state[p]["tracker"] for p in params if "tracker" in optimizer.state.get(p, ())]
     values = {"consensus_error": consensus_error(params, comm) if params else 0.0}
     if trackers:
         values["tracker_disagreement"] = consensus_error(trackers, comm)
     all_sent, all_waited = zip(*network_of(comm).gather([sent, waited], "Monitor").values(), strict=True)
     comm.seconds_waited = waited  # measuring is no part of what is measured
-    return {**values, "bytes_sent": sum(all_sent), "seconds_waited": sum(all_waited) / len(all_waited)}
+    sent, waited = sum(all_sent), sum(all_waited) / len(all_waited)
+    if shards:  # all but the parameters' distance is so far of this shard alone
+        own = [values.get("tracker_disagreement", 0.0) * shards.count, sent * len(shards.ranks), waited]
+        distance, sent, waited = shards.mean(torch.tensor(own, dtype=torch.float64, device="cpu")).tolist()
+        if trackers:
+            values["tracker_disagreement"] = distance
+    return {**values, "bytes_sent": round(sent), "seconds_waited": waited}
 
 
 def _open(folder: str | os.PathLike[str]) -> Any:
