@@ -63,4 +63,4 @@ def test_importing_the_package_loads_no_extra():
     )
     loaded = set(result.stdout.split())
     assert "torchgt.optim" in loaded
-    assert not loaded & extras
+    assert not loaded & {*extras, "torch.distributed.tensor", "torch.distributed.fsdp"}
