@@ -5,7 +5,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "recipes"))
 
-from _common import fashion, gpt
+from _common import corpora, fashion, gpt, language, pretrained
 from _common.cli import InputError, positive
 
-__all__ = ["InputError", "fashion", "gpt", "positive"]
+__all__ = ["InputError", "corpora", "fashion", "gpt", "language", "positive", "pretrained"]

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,6 +37,12 @@ def make_folder(folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot write to --out {folder}: {error.strerror}") from error
+
+
+def show(text: str) -> None:
+    """Print in one write, which other processes cannot split, whatever characters the terminal lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(f"{text}\n".encode(encoding, "replace").decode(encoding), end="", flush=True)
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -4,12 +4,15 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 
 import torchgt
 from _common.cli import InputError
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,26 @@ class Job:
     def barrier(self) -> None:
         if self.processes > 1:
             dist.barrier()
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every process's value, by rank. A collective."""
+        values: list[Any] = [value] * self.processes
+        if self.processes > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block meets a mistake in one process, raise it in all, so that none is left waiting."""
+        mistake = None
+        try:
+            yield
+        except InputError as error:
+            mistake = str(error)
+        mistakes = self.gather(mistake)
+        for rank, message in enumerate(mistakes):
+            if message is not None:
+                raise InputError(message if len(set(mistakes)) == 1 else f"on rank {rank}, {message}")
 
 
 @contextmanager

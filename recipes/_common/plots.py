@@ -56,10 +56,31 @@ def _draw(axes: Axes, curves: Sequence[Curve], xlabel: str, legend_columns: int)
     if axes.dataLim.ymax > ceiling:
         axes.set_ylim(min(min(curve.residual) for curve in curves) / 3, ceiling)
     axes.set(xlabel=xlabel, ylabel="Mean squared distance to the optimum")
+    _finish(axes, legend_columns)
+
+
+def _finish(axes: Axes, legend_columns: int) -> None:
     axes.margins(x=0)
     axes.grid(color="0.91")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(ncols=legend_columns, edgecolor="none", framealpha=0.9)
+
+
+def validation_losses(
+    path: Path, steps: Sequence[int], losses: Mapping[str, Sequence[float]], title: str
+) -> None:
+    """Plot the loss on each node's text, and their mean. Too many nodes to tell apart are gray."""
+    figure, axes = _figure(7.2, 4.3, title)
+    for number, (name, curve) in enumerate(losses.items()):
+        # A pair of dollar signs in a file's name would be read as a formula.
+        label, color = name.replace("$", r"\$"), COLORS[number % len(COLORS)]
+        if len(losses) >= len(COLORS):
+            label, color = "each node" * (number == 0), "0.7"
+        axes.plot(steps, curve, ".-", color=color, linewidth=1.2, label=label)
+    axes.plot(steps, np.mean(list(losses.values()), axis=0), color="black", linewidth=2.2, label="mean")
+    axes.set(xlabel="Steps", ylabel="Validation loss of the mean model (nats per token)")
+    _finish(axes, 1)
+    figure.savefig(path, dpi=_DPI)
 
 
 def network(path: Path, graph: nx.Graph, classes: Sequence[int], names: Sequence[str], title: str) -> None:
