@@ -172,9 +172,9 @@ def _guess_code_page(data: bytes) -> str:
     matches = charset_normalizer.from_bytes(
         telling, steps=20, threshold=0.5, cp_isolation=[*_OTHER_PAGES, latin]
     )
-    if (best := matches.best()) is None:
+    if not matches:
         raise NotText("in an unknown encoding")
-    return best.encoding
+    return max(matches, key=lambda match: match.coherence - match.chaos).encoding
 
 
 def _fit(counts: Counter[int], page: str) -> float:
