@@ -25,7 +25,7 @@ from tqdm import tqdm
 import torchgt
 
 DEFAULTS = {
-    "from scratch": {"lr": 0.01, "steps": 1500, "batch_size": 8},
+    "from scratch": {"lr": 0.01, "steps": 1800, "batch_size": 8},
     "whole": {"lr": 1e-4, "steps": 100, "batch_size": 2},
     "LoRA": {"lr": 2e-3, "steps": 100, "batch_size": 2},
 }
