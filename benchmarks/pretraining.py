@@ -16,10 +16,9 @@ from typing import Any
 import torch
 from _harness import adam_rivals, fortunes, measuring
 from _harness.measuring import count
-from _harness.recipes import gpt, positive
+from _harness.recipes import gpt, language, positive
 from _harness.tuning import best_of, tune
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 import torchgt
 
@@ -32,6 +31,7 @@ CONTENDERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     DILOCO: partial(adam_rivals.diloco, period=10),
 }
 OUTER_LR, VALIDATION_WINDOWS = 0.7, 64
+GRID = 1.5  # twice the best learning rate already costs more than the gaps being measured
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,6 @@ class Task:
     size: gpt.Size
     batch: int
     steps: int
-
-
-def next_byte_loss(logits: Tensor, text: Tensor) -> Tensor:
-    return cross_entropy(logits.flatten(0, -2), text[..., 1:].flatten())
 
 
 def draw_batch(corpora: list[fortunes.Corpus], task: Task, generator: torch.Generator) -> Tensor:
@@ -61,13 +57,12 @@ def draw_batch(corpora: list[fortunes.Corpus], task: Task, generator: torch.Gene
     return torch.stack(windows).view(task.nodes, task.batch, -1).long()
 
 
-@torch.no_grad()
 def validation_loss(model: gpt.GPT, corpora: list[fortunes.Corpus], context: int) -> float:
     losses = []
     for corpus in corpora:
         windows = corpus.validation.unfold(1, context + 1, context + 1).flatten(0, 1)
         text = windows[:: max(len(windows) // VALIDATION_WINDOWS, 1)].long()
-        losses.append(next_byte_loss(model(text[:, :-1]), text).item())
+        losses.append(language.validation_loss(model, text, len(text)))
     return statistics.fmean(losses)
 
 
@@ -84,7 +79,7 @@ def train(corpora: list[fortunes.Corpus], task: Task, name: str, seed: int, **op
         text = draw_batch(corpora, task, generator)
         text, copies = (text.flatten(0, 1), 1) if name == ALL_REDUCE else (text, task.nodes)
         optimizer.zero_grad()
-        (copies * next_byte_loss(models(text[..., :-1]), text)).backward()
+        (copies * language.next_token_loss(models, text)).backward()
         optimizer.step()
         schedule.step()
     if name != ALL_REDUCE:
@@ -101,7 +96,7 @@ def measure(
         print(f"{name}, seed {seed}, {options}: {result:.3f}", file=sys.stderr)
         return result
 
-    search = tune if args.tune else lambda loss_at, start: {start: loss_at(start)}
+    search = partial(tune, factor=GRID) if args.tune else lambda loss_at, start: {start: loss_at(start)}
     options = {"outer_lr": OUTER_LR} if name == DILOCO else {}
     tried = {"lr": search(lambda lr: loss(lr=lr, **options), args.lr)}
     options["lr"] = best_of(tried["lr"])
@@ -122,8 +117,8 @@ def tabulate(results: dict[str, dict[str, Any]]) -> str:
     for name, result in results.items():
         losses, baseline = result["losses"], results.get(ALL_REDUCE, result)["losses"]
         gap = statistics.fmean(losses) - statistics.fmean(baseline[: len(losses)])
-        best = ", ".join(f"{option} {value:g}" for option, value in sorted(result["options"].items()))
-        tried = ", ".join(f"{lr:g}: {loss:.3f}" for lr, loss in result["tried"]["lr"].items())
+        best = ", ".join(f"{option} {value:.2g}" for option, value in sorted(result["options"].items()))
+        tried = ", ".join(f"{lr:.2g}: {loss:.3f}" for lr, loss in result["tried"]["lr"].items())
         rows.append([name, ", ".join(f"{loss:.3f}" for loss in losses), f"{gap:+.3f}", best, tried])
     return measuring.table(["", "loss on each seed", "over all-reduce", "best", "at each lr"], rows)
 
@@ -153,7 +148,7 @@ def main() -> None:
     add("--batch", type=count, default=4, help="sequences of 64 bytes on a node (4)")
     add("--steps", type=count, default=600, help="(600)")
     add("--seeds", type=count, default=3, help="for all-reduce and GTAdamW; the others get one (3)")
-    add("--lr", type=positive, default=0.01, help="where the search begins (0.01)")
+    add("--lr", type=positive, default=0.0035, help="where the search begins (0.0035)")
     add("--tune", action=argparse.BooleanOptionalAction, default=True, help="search, or only take --lr")
     if parser.parse_args().quick:
         parser.set_defaults(nodes=2, layers=1, width=32, steps=10, seeds=2, tune=False)

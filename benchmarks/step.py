@@ -16,7 +16,7 @@ from _harness.optimizers import OPTIMIZERS, SMALL, parameters, resnet18_shapes
 
 import torchgt
 
-BASELINES = {"DSGD": "torch SGD", "GTSGD": "torch SGD", "GTAdam": "torch AdamW"}
+BASELINES = {"DSGD": "torch SGD", "GTSGD": "torch SGD", "GTAdam": "torch AdamW", "GTAdamW": "torch AdamW"}
 
 
 def run_rank(shapes: Sequence[tuple[int, ...]], rounds: int) -> dict[str, list[float]]:

@@ -12,7 +12,7 @@ from typing import Any
 
 PAGE = Path(__file__).with_name("api.md")
 MODULES = ["", ".topology", ".compression", ".data", ".linear", ".compose", ".lightning", ".transformers"]
-FIRST = ["GTSGD", "GTAdam", "DSGD", "GTSAGA", "GTSVRG"]
+FIRST = ["GTSGD", "GTAdamW", "GTAdam", "DSGD", "GTSAGA", "GTSVRG"]
 # Users are handed these, and their constructors are private.
 RECEIVED = {"CommunicationError", "Communicator", "Segment", "Step", "Stream", "Workspace"}
 

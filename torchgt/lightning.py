@@ -94,7 +94,7 @@ class GossipStrategy(DDPStrategy):
         if local and len(local) == len(self.optimizers):
             raise TypeError(
                 f"under GossipStrategy, {local[0]} would train each process alone; return one of torchgt's "
-                "optimizers, such as GTSGD or GTAdam, from configure_optimizers"
+                "optimizers, such as GTSGD or GTAdamW, from configure_optimizers"
             )
         if local:
             warnings.warn(f"{local[0]} does not communicate: each node trains its own copy", stacklevel=2)

@@ -23,6 +23,7 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "GTSVRG": partial(torchgt.GTSVRG, lr=1e-3, momentum=MOMENTUM),
     "torch AdamW": lambda params, comm: torch.optim.AdamW(params, 1e-3, foreach=True),
     "GTAdam": partial(torchgt.GTAdam, lr=1e-3),
+    "GTAdamW": partial(torchgt.GTAdamW, lr=1e-3),
 }
 SMALL = [(64, 64), (64,), (10, 64), (10,)]
 

@@ -7,5 +7,6 @@ sys.path.append(str(Path(__file__).resolve().parents[2] / "recipes"))
 
 from _common import corpora, fashion, gpt, language, pretrained
 from _common.cli import InputError, positive
+from _common.jobs import Job
 
-__all__ = ["InputError", "corpora", "fashion", "gpt", "language", "positive", "pretrained"]
+__all__ = ["InputError", "Job", "corpora", "fashion", "gpt", "language", "positive", "pretrained"]

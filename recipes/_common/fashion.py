@@ -112,6 +112,7 @@ def train(
     setting: Setting,
     job: Job,
     seed: int = 0,
+    new_model: Callable[[], nn.Module] = make_model,
 ) -> Run:
     """Train with `optimizer_class(parameters, **options)`, its step size decaying on a cosine.
 
@@ -122,7 +123,7 @@ def train(
     shards = split(data.train, setting.nodes, setting.split, alpha=setting.alpha, seed=seed)
     loader = StackedLoader(shards, setting.batch_size, nodes=comm.nodes, seed=seed)
     torch.manual_seed(seed)
-    model = make_model().to(job.device)
+    model = new_model().to(job.device)
 
     if getattr(optimizer_class, "__module__", "").startswith("torch.optim"):
         models = None

@@ -33,12 +33,12 @@ def fork_server():
     multiprocessing.forkserver.ensure_running()
 
 
-def run(name, out, *flags):
+def run(name, out, *flags, draws=True):
     """Run a benchmark, and return its data and its report. In this process, as imports take seconds."""
     argv = [f"{name}.py", "--quick", "--out", *map(str, (out, *flags))]
     with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ):
         importlib.import_module(name).main()
-    assert (out / f"{name}.png").stat().st_size
+    assert not draws or (out / f"{name}.png").stat().st_size
     return json.loads((out / f"{name}.json").read_text())["data"], (out / f"{name}.md").read_text()
 
 
@@ -146,6 +146,7 @@ def test_memory_is_as_documented_and_a_steady_step_allocates_no_vector(tmp_path)
         ("DSGD", 4),
         ("GTSGD", 6),
         ("GTAdam", 9),
+        ("GTAdamW", 8),
         ("GTSAGA, 4 components", 12),
         ("GTSVRG", 9),
     ]:
@@ -179,6 +180,11 @@ def test_three_bits_learn_with_a_tenth_of_the_bytes(tmp_path, stripes):
     (plain, _), (sent, accuracy) = (curves[0][-1] for curves in data.values())
     assert 10 < plain / sent < 32 / 3
     assert accuracy > 70
+
+
+def test_under_label_skew_every_contender_learns_all_the_classes(tmp_path, stripes):
+    data, _ = run("label_skew", tmp_path, "--data", stripes, "--model", "mlp", draws=False)
+    assert len(data) == 5 and all(each["accuracies"][0] > 70 for each in data.values())
 
 
 def test_the_cost_model_hides_only_what_fits_behind_the_computation():

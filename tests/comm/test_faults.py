@@ -121,6 +121,12 @@ def test_other_forms_of_tracking_are_repaired_too(options):
     assert Quadratics(matrix(GRAPH, **ALL), **options).error(750) < 1e-20
 
 
+def test_the_slow_correction_of_gtadamw_is_repaired_too():
+    options = {"method": torchgt.GTAdamW, "eps": 1.0, "betas": (0.3, 0.9), "lr": 0.15, "weight_decay": 0}
+    assert Quadratics(matrix(GRAPH, **ALL), **options).error(2000) < 1e-20
+    assert Quadratics(matrix(GRAPH, **ALL, repair=False), **options).error(2000) > 1e-3
+
+
 def test_float32_does_not_drift_under_loss():
     assert Quadratics(matrix(IRREGULAR, **ALL), dtype=torch.float32).error(3000) < 1e-10
 

@@ -73,6 +73,7 @@ OTHERS = {
     "random 30%": separable(options={"compressor": RandomK(0.3)}),
     "stochastic": separable("EXTRA", {"compressor": Quantize(4, stochastic=True)}, ring(4)),
     "GTAdam": separable("GTAdam", {"compressor": Quantize(4)}),
+    "GTAdamW": separable("GTAdamW", {"compressor": Quantize(4)}),
 }
 CASES = {name: entry[0] for name, entry in WITH_ORACLE.items()} | OTHERS
 every_mode = pytest.mark.parametrize("mode", MODES)
@@ -160,6 +161,7 @@ def test_twelve_processes_reach_the_optimum_on_the_default_topology():
         replace(exact(Quantize(4), momentum=0.5), lr=0.05),
         exact(Quantize(4), adapt_then_combine=True),
         exact(Quantize(4), "GTAdam", amsgrad=True, eps=1.0, betas=(0.5, 0.9)).with_problem(size=22),
+        exact(Quantize(4), "GTAdamW", amsgrad=True, eps=1.0, betas=(0.5, 0.9), weight_decay=0),
         *(
             exact(Quantize(count, stochastic=True), method, ring(6))
             for method in ("EXTRA", "ExactDiffusion")

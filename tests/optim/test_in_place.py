@@ -25,6 +25,8 @@ CASES = [
     ("DSGD", {"momentum": 0.5, "maximize": True}),
     ("GTAdam", {"betas": (0.5, 0.7)}),
     ("GTAdam", {"betas": (0.5, 0.7), "weight_decay": 0.1, "decoupled_weight_decay": True}),
+    ("GTAdamW", {"betas": (0.5, 0.7), "weight_decay": 0.1}),
+    ("GTAdamW", {"betas": (0.5, 0.7), "weight_decay": 0, "maximize": True}),
 ]
 START, TARGETS = np.random.default_rng(0).normal(size=(2, 4, sum(SIZES)))
 START = START[[0] * 4]
@@ -52,8 +54,8 @@ def expected(topology, method, options):
     """The recursion in the docstrings, on whole matrices. Before step 4 the user halves the parameters."""
     lr = np.repeat([0.1 if number < FIRST_GROUP else 0.05 for number in range(len(SIZES))], SIZES)
     beta, decay = options.get("momentum", 0), options.get("weight_decay", 0)
-    decoupled = options.get("decoupled_weight_decay", False)
-    x, (d, last, buffer, mean, square, most) = START, np.zeros((6, *START.shape))
+    decoupled = options.get("decoupled_weight_decay", method == "GTAdamW")
+    x, (d, last, buffer, mean, square, most, c) = START, np.zeros((7, *START.shape))
     for k in range(STEPS):
         W, sent, x = topology.matrix(k).numpy(), x, x / 2 if k == 4 else x
         sent = sent if options.get("overlap", True) else x
@@ -65,6 +67,12 @@ def expected(topology, method, options):
             mean, square = 0.5 * mean + 0.5 * d, 0.7 * square + 0.3 * d**2
             most = np.maximum(most, square)
             direction = mean / (1 - 0.5 ** (k + 1)) / (np.sqrt(most / (1 - 0.7 ** (k + 1))) + 1e-8)
+        if method == "GTAdamW":
+            c = c + 0.1 * (W @ mean - mean)
+            mean = 0.5 * (mean + W @ mean) / 2 + 0.5 * (g + c)
+            unbiased = mean / (1 - 0.5 ** (k + 1))
+            square = 0.7 * square + 0.3 * unbiased**2 / 0.5
+            direction = unbiased / (np.sqrt(square / (1 - 0.7 ** (k + 1))) + 1e-8)
         x, last = x + W @ sent - sent - lr * (direction + (decay * x if decoupled else 0)), m
     return x
 

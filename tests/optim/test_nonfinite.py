@@ -153,10 +153,10 @@ def quadratic(method, nodes=4, **options):
 @every_method
 @pytest.mark.parametrize("two_rounds", [False, True])
 def test_bad_gradients_at_a_first_step_or_a_snapshot_do_not_move_where_the_run_ends(method, two_rounds):
-    options = accepted(method, adapt_then_combine=two_rounds, lr=0.1, betas=(0.5, 0.999))
+    options = accepted(method, adapt_then_combine=two_rounds, lr=0.1, betas=(0.5, 0.999), weight_decay=0)
     (x, _, step), (clean, _, clean_step) = (quadratic(method, **options) for _ in range(2))
     with pytest.warns(RuntimeWarning, match="not finite"):
-        for k in range(200):
+        for k in range(1000 if method == "GTAdamW" else 200):  # its correction moves slowly
             step(k, *{0: [3], 4: [0, 2], 9: [0, 1, 2, 3]}.get(k, []))
             clean_step(k)
     assert_close(x.mean(), clean.mean(), 1e-7)

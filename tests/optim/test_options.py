@@ -51,7 +51,7 @@ EXTRAS, DIFFUSIONS = {"EXTRA", "DSA", "DEXTRA"}, {"ExactDiffusion", "DiffusionAV
 CORRECTED = EXTRAS | DIFFUSIONS  # the parameters' disagreement feeds a correction
 PUSH_SUM = {"SGP", "ADDOPT", "DEXTRA"}
 TRACKERS = TRACKING | {"ADDOPT", "FROST"}
-ANY = GOSSIP | TRACKERS | CORRECTED | PUSH_SUM
+ANY = GOSSIP | TRACKERS | CORRECTED | PUSH_SUM | {"GTAdamW"}
 
 # Options
 COMPRESSORS = {"compressor", "unbiased compressor"}
@@ -122,6 +122,7 @@ UNKNOWN = [
     Refusal(
         "Local steps have a form for gossip and for tracking alone", CORRECTED | {"FROST"}, [{"local steps"}]
     ),
+    Refusal("Nor have they one for a momentum that is mixed", {"GTAdamW"}, [{"local steps"}]),
     Refusal("That form needs one doubly stochastic matrix", ANY, [{"local steps"}, {"DiGraph"}]),
     Refusal("So does compression", ANY, [COMPRESSORS, {"DiGraph"}]),
     Refusal("FROST would divide by a share that holds compression's error", {"FROST"}, [COMPRESSORS]),
@@ -178,8 +179,8 @@ def attempt(method, topology=GRAPH, faults=None, **options):
     kind = getattr(torchgt, method)
     if "num_components" in inspect.signature(kind).parameters:
         options["num_components"] = 1
-    if method == "GTAdam":
-        options |= {"betas": (options.pop("momentum", 0), 0.9), "eps": 1.0}
+    if method in ("GTAdam", "GTAdamW"):
+        options |= {"betas": (options.pop("momentum", 0), 0.9), "eps": 1.0, "weight_decay": 0}
     try:
         comm = torchgt.MatrixCommunicator(topology, faults=faults)
         x = torch.zeros(comm.num_nodes, 3, dtype=torch.float64, requires_grad=True)

@@ -15,6 +15,7 @@ METHODS = {
     "GTSAGA": {},
     "GTSVRG": {"anchor": "average"},
     "GTAdam": {},
+    "GTAdamW": {},
 }
 
 

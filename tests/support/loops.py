@@ -28,6 +28,14 @@ def tracking(plain, state, m, group):
     return d
 
 
+def mixed_momentum(plain, state, m, group):
+    """``Plain`` clips this, and then takes it into the momentum, which is what it sends."""
+    state["e"] = state["mixed d"] - state.get("d", 0)
+    state["c"] = state.get("c", 0) + 0.1 * state["e"]
+    state["u"] = state.get("d", 0) + 0.5 * state["e"]
+    return m + state["c"]
+
+
 def frost(plain, state, m, group):
     weights, node = torch.as_tensor(plain.comm.topology.matrix()), plain.comm.node
     return tracking(plain, state, m / (len(weights) * weights.matrix_power(plain.steps)[node, node]), group)
@@ -87,6 +95,7 @@ METHODS = {
     "GTSAGA": Method(INDEXED, tracking, 2),
     "GTSVRG": Method(SGD, tracking, 2, calls_closure=True),
     "GTAdam": Method(ADAM, tracking, 2),
+    "GTAdamW": Method(ADAM | {"weight_decay": 0.01}, mixed_momentum, 2, refuses=("local_steps",)),
     "GTSAG": Method(INDEXED, tracking, 2),
     "GTSARAH": Method(SGD, tracking, 2, calls_closure=True),
     "EXTRA": _EXTRA,
@@ -102,7 +111,7 @@ METHODS = {
 }
 
 # Those that also go through the slow tests of the transports, which all optimizers share.
-REPRESENTATIVES = ("DSGD", "GTSGD", "GTSAGA", "GTSVRG", "GTAdam", "GTSARAH", "ADDOPT", "EXTRA")
+REPRESENTATIVES = ("DSGD", "GTSGD", "GTSAGA", "GTSVRG", "GTAdamW", "GTSARAH", "ADDOPT", "EXTRA")
 
 
 def takes(method, argument):
@@ -151,7 +160,7 @@ def reference(method, params, comm, **options):
     kind = torch.optim.Adam if takes(method, "betas") else torch.optim.SGD
     known, options = inspect.signature(kind).parameters, unrefused(method, options)
     options = {name: value for name, value in METHODS[method].options.items() if name in known} | options
-    if comm.num_nodes > 1 or "max_grad_norm" in options:
+    if comm.num_nodes > 1 or "max_grad_norm" in options or METHODS[method].rule is mixed_momentum:
         optimizer = Plain(method, params, comm, **options)
     else:
         optimizer = kind(params, **options)
@@ -214,7 +223,9 @@ class Plain(torch.optim.Optimizer):
         stepped = {}
         for p, group in active:
             d = scale * self.state[p]["d"]
-            if "betas" in group:
+            if self.method.rule is mixed_momentum:
+                d = self._adamw(p, group, d, skip)
+            elif "betas" in group:
                 d = 0 if skip else self._adam(self.state[p], group, d)
             stepped[p] = p.double() - group["lr"] * d
         if self.method.blocking:
@@ -242,10 +253,22 @@ class Plain(torch.optim.Optimizer):
         return torch.stack([state.get("sent", x) if self.overlap else x, state.get("d", 0 * x)])
 
     def _momentum(self, p, group, gradient):
-        m, state = gradient.double() + group["weight_decay"] * p.double(), self.state[p]
+        decay = 0 if self.method.rule is mixed_momentum else group["weight_decay"]
+        m, state = gradient.double() + decay * p.double(), self.state[p]
         if group.get("momentum"):
             m = state["buffer"] = group["momentum"] * state.get("buffer", 0) + m
         return m
+
+    def _adamw(self, p, group, corrected, skip):
+        state, (beta1, beta2) = self.state[p], group["betas"]
+        state["d"] = state["u"] if skip else beta1 * state["u"] + (1 - beta1) * corrected
+        if skip:
+            return 0
+        t = state["t"] = state.get("t", 0) + 1
+        mean = state["d"] / (1 - beta1**t)
+        state["square"] = beta2 * state.get("square", 0) + (1 - beta2) * mean**2 / (1 - beta1)
+        state["most"] = torch.maximum(state.get("most", 0 * mean), state["square"])
+        return mean / ((state["most"] / (1 - beta2**t)).sqrt() + 1e-8) + group["weight_decay"] * p.double()
 
     def _adam(self, state, group, d):
         beta1, beta2 = group["betas"]

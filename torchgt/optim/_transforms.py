@@ -213,12 +213,16 @@ class Adam(Adaptive):
 
 
 class AdamOfMomentum(Adaptive):
-    """Adam's step for a rule that clips and keeps the first moment itself. The second is taken from that."""
+    """Adam's step for a rule that clips and keeps the first moment itself. The second is taken from that.
+
+    Dividing its square by 1 - beta1 makes up for the noise that momentum has averaged away. With that factor
+    the best learning rate on a network is about AdamW's under all-reduce.
+    """
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
         for segment in step.segments:
             beta1, mean = float(segment.options["betas"][0]), segment.of(direction)
-            scale = math.sqrt((1 + beta1) / (1 - beta1)) / _bias(beta1, segment.state["step"] + 1)
+            scale = (1 - beta1) ** -0.5 / _bias(beta1, segment.state["step"] + 1)
             self._move(step, segment, x, mean, torch.mul(mean, scale, out=self._scratch_like(mean)))
 
 

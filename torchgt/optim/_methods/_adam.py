@@ -1,4 +1,4 @@
-"""Adam along the tracked gradient."""
+"""Adam along the tracked momentum, and along the tracked gradient."""
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -13,7 +13,39 @@ from .._transforms import Adam, AdamOfMomentum
 
 
 class GTAdamW(DecentralizedOptimizer):
-    """The replacement for `torch.optim.AdamW` under DDP, and the optimizer for transformers."""
+    """The replacement for `torch.optim.AdamW` under DDP, and the optimizer for transformers.
+
+    Nodes mix their momentum u along with their parameters, and a slow correction c removes the bias of their
+    different data. Adam's second moment v is taken from u, which holds less of one node's noise than its
+    gradient does. With e = (W - I) u_{k-1}, and hats for Adam's bias corrections:
+
+        c_k     = c_{k-1} + 0.1 e
+        u_k     = beta1 (u_{k-1} + 0.5 e) + (1 - beta1) (g_k + c_k)
+        v_k     = beta2 v_{k-1} + (1 - beta2) u_hat_k^2 / (1 - beta1)
+        x_{k+1} = W x_k - lr (u_hat_k / (sqrt(v_hat_k) + eps) + weight_decay x_k)
+
+    Start from the learning rate that suits AdamW under all-reduce. On one node it is not AdamW, unless beta1
+    is zero: its step is 1.4 times AdamW's where the gradient is all noise, and 0.3 times where it is steady.
+
+    Args:
+        params, lr, betas, eps, weight_decay, maximize: As in `torch.optim.AdamW`.
+        amsgrad: As in torch. To reach an optimum at a constant `lr` and stay there, pass True and no decay.
+        max_grad_norm: Clips g + c, each node's estimate of the mean gradient, before it enters the momentum.
+        local_steps: Only 1 is accepted. Other arguments are as for `GTSGD`.
+
+    Example:
+        >>> import torch, torchgt
+        >>> x = torch.zeros(4, requires_grad=True)  # a number for each node
+        >>> comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(4))
+        >>> optimizer = torchgt.GTAdamW([x], lr=0.05, weight_decay=0, amsgrad=True, comm=comm)
+        >>> for _ in range(1000):
+        ...     x.grad = x.detach() - torch.arange(4)
+        ...     optimizer.step()
+        >>> x.detach().round(decimals=2)
+        tensor([1.5000, 1.5000, 1.5000, 1.5000])
+
+    Cost: `GTSGD`'s messages, which carry x and u. `optimizer.state[p]` shows u as "tracker".
+    """
 
     def __init__(
         self,
@@ -45,7 +77,7 @@ class GTAdamW(DecentralizedOptimizer):
 
 
 class GTAdam(DecentralizedOptimizer):
-    """Adam with gradient tracking: the replacement for `torch.optim.Adam` and `AdamW` under DDP.
+    """Adam on the tracked gradient, for gradients with little noise. For neural networks, use `GTAdamW`.
 
     Nodes track the mean gradient, and each runs Adam on its tracker. The other order would settle at the
     wrong point, because the nodes' own gradients do not vanish at the optimum.

@@ -5,20 +5,24 @@ from torch import Tensor
 
 from .._interface import Step, Traits, Workspace
 from ._gossip import Gossip
-from ._tracking import NOT_FASTEST, Tracking
+from ._tracking import Tracking
 
 GAIN = 0.1
+MIXING = 0.5
 
 
 class MomentumTracking(Tracking):
-    """c += gain (W - I) u, and then u = beta W u + (1 - beta) (g + c), along which the node descends.
+    """With e = (W - I) u: c += GAIN e, and u = beta (u + MIXING e) + (1 - beta) (g + c), the direction.
 
     `Tracking` gives c all of (W - I) d, so its tracker holds this step's noise less the last step's. Here c
     moves slowly, and u is close to the momentum that all-reduce would have. Any gain above zero is exact.
+
+    Momentum is what damps oscillation along sharp directions of the loss, and mixing it away leaves the
+    nodes' disagreement undamped. Mixing by half raises the largest stable step by about a third.
     """
 
     def declare(self) -> Traits:
-        return Traits(options=super().declare().options, supports={"faults", "blocks"}, refuses=NOT_FASTEST)
+        return Traits(options=super().declare().options, supports={"faults", "blocks"})
 
     def setup(self, work: Workspace) -> None:
         super().setup(work)
@@ -28,7 +32,7 @@ class MomentumTracking(Tracking):
     def update(self, step: Step, x: Tensor, gradient: Tensor) -> None:
         momentum = self.tracker.sent
         self.tracker.mix_into(self.correction, GAIN)
-        self.tracker.mix_into(momentum, repay=False)
+        self.tracker.mix_into(momentum, MIXING, repay=False)
         # This is zero on every node at the optimum, so clipping it does not move the optimum.
         corrected = step.clip(torch.add(gradient, self.correction, out=self.corrected))
         if step.skipped is not None:

@@ -1,0 +1,53 @@
+"""The pretraining benchmark runs, its rivals follow their recursions, and its search ends inside its grid."""
+
+import json
+import math
+import sys
+
+import pretraining
+import pytest
+import torch
+from _harness import adam_rivals, tuning
+
+import torchgt
+
+
+def test_every_contender_learns_both_languages(tmp_path, monkeypatch):
+    (tmp_path / "de").mkdir()
+    (tmp_path / "literature").write_text("The ferry leaves at noon.\n" * 1000)
+    (tmp_path / "de" / "saetze").write_bytes("Die Fähre fährt um zwölf.\n".encode() * 1000)
+    flags = ["--quick", "--lr", "0.01", "--steps", "20", "--fortunes", tmp_path, "--out", tmp_path]
+    monkeypatch.setattr(sys, "argv", ["pretraining.py", *map(str, flags)])
+    pretraining.main()
+    data = json.loads((tmp_path / "pretraining.json").read_text())["data"]
+    assert [len(each["losses"]) for each in data.values()] == [2, 2, 1, 1, 1]
+    assert all(loss < math.log(256) - 1 for each in data.values() for loss in each["losses"])
+
+
+def stepped(make, steps):
+    """With no momentum and a steady gradient, AdamW steps by lr: node 0 by +0.1, node 1 by -0.3."""
+    x = torch.zeros(2, 1, dtype=torch.float64, requires_grad=True)
+    comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(2))
+    optimizer = make([x], comm, lr=0.4, betas=(0.0, 0.0), eps=3.0, weight_decay=0)
+    for _ in range(steps):
+        x.grad = torch.tensor([[-1.0], [9.0]], dtype=x.dtype)
+        optimizer.step()
+    return x.flatten().tolist()
+
+
+def test_gossip_mixes_the_parameters_of_before_the_step():
+    assert stepped(adam_rivals.gossip, 2) == pytest.approx([-0.1 + 0.1, -0.1 - 0.3])
+
+
+def test_diloco_takes_a_nesterov_step_along_the_mean_change():
+    def diloco(params, comm, **options):
+        return adam_rivals.diloco(params, comm, period=2, outer_lr=0.5, **options)
+
+    assert stepped(diloco, 1) == pytest.approx([0.1, -0.3])
+    assert stepped(diloco, 2) == pytest.approx([-0.5 * 1.9 * 0.2] * 2)
+
+
+@pytest.mark.parametrize("best", [1 / 8, 1, 16])
+def test_the_search_goes_one_value_past_the_best_on_both_sides(best):
+    losses = tuning.tune(lambda lr: abs(math.log(lr / best)), 1)
+    assert tuning.best_of(losses) == best and {best / 2, best * 2} <= set(losses)
