@@ -1,7 +1,7 @@
 """Fashion-MNIST sorted by label over 16 nodes: overlapped gossip against all-reduce, at equal samples.
 
-The nodes are simulated, with one peer a step, and nothing is timed. Every contender's learning rate is tuned on
-seed 0 by its training accuracy. The figure is the mean model's test accuracy.
+The nodes are simulated, with one peer a step, and nothing is timed. Every contender's learning rate is tuned
+on seed 0 by its training accuracy. The figure is the mean model's test accuracy.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """A byte-level GPT trained from scratch: `GTAdamW` against all-reduce AdamW and others, at equal tokens.
 
-The nodes are simulated, with one peer a step, and nothing is timed. Every contender's learning rate is tuned on
-seed 0, and all see the same batches. The figure is the mean model's validation loss over all the corpora.
+The nodes are simulated, with one peer a step, and nothing is timed. Every contender's learning rate is tuned
+on seed 0, and all see the same batches. The figure is the mean model's validation loss over all the corpora.
 """
 
 import argparse
@@ -160,9 +160,10 @@ def main() -> None:
     task = Task(args.nodes, args.same_data, gpt.Size(args.layers, args.width), args.batch, args.steps)
     results = {name: measure(args, corpora, task, name) for name in args.contenders}
     parameters = sum(param.numel() for param in gpt.GPT(task.size).parameters())
+    data = "the same data" if task.same_data else "a corpus each"
     heading = (
-        f"{parameters:,} parameters, {task.nodes} nodes with {'the same data' if task.same_data else 'a corpus each'}, "
-        f"{task.steps} steps of {task.batch * task.size.context} bytes a node. Validation loss in nats a byte."
+        f"{parameters:,} parameters, {task.nodes} nodes with {data}, {task.steps} steps of "
+        f"{task.batch * task.size.context} bytes a node. Validation loss in nats a byte."
     )
     measuring.report(args.out, "pretraining", f"{heading}\n\n{tabulate(results)}", results)
 

@@ -7,7 +7,7 @@ _MOST_TRIES = 10
 
 
 def tune(loss_at: Callable[[float], float], start: float, factor: float = 2) -> dict[float, float]:
-    """The loss at each value tried, in order. The grid grows from `start` until its best is at neither end."""
+    """The loss at each value tried, in order. The grid grows from `start` until its best is at no end."""
     losses: dict[int, float] = {}
     best = 0
     while untried := [power for power in (best, best + 1, best - 1) if power not in losses]:

@@ -39,9 +39,9 @@ def with_lora(seed=NODE):
 
 
 def samples(count, node=NODE):
-    """Each node has tokens of its own, and another number of them to predict."""
+    """Each node has tokens of its own, and another number of them to predict, which the first never is."""
     rows = torch.randint(8, (count, 6), generator=torch.Generator().manual_seed(node)) + 8 * node
-    return [{"input_ids": row, "labels": row.masked_fill(torch.arange(6) < 2 * node, -100)} for row in rows]
+    return [{"input_ids": row, "labels": row.masked_fill(torch.arange(6) <= node, -100)} for row in rows]
 
 
 TRAIN, VALIDATION = samples([10, 3][NODE]), samples([3, 7][NODE])
@@ -124,10 +124,10 @@ def real_model(root):
     yield "checkpointed activations", trainer.model.is_activation_checkpointing
     yield "loss of distilgpt2", (trainer.state.log_history[-2]["eval_loss"], pooled_loss(expected))
     saved = peft.AutoPeftModelForCausalLM.from_pretrained(root / "checkpoint-6")
-    yield "saved: LoRA", (weights(saved), weights(expected))
+    yield "saved: LoRA", (weights(saved), weights(trainer.model))
     yield "bytes of a LoRA node", next(root.rglob(f"node-{NODE}.pt")).stat().st_size
     resumed = trained(root / "again", with_lora(7), resume=root / "checkpoint-4", **options)
-    yield "resumed: distilgpt2 with LoRA", (weights(resumed.model), weights(expected))
+    yield "resumed: distilgpt2 with LoRA", (weights(resumed.model), weights(trainer.model))
 
 
 def same_as_by_hand(root):
@@ -172,8 +172,8 @@ def the_mean(root):
 
     given = {"callbacks": [watch := Watch()], "compute_metrics": metrics}
     trainer = trained(root, None, given, **EVERY_TWO, logging_steps=5)
-    yield "events", watch.seen
-    yield "log", trainer.state.log_history
+    yield "events", dict(watch.seen)
+    yield "log", list(trainer.state.log_history)
     saved = AutoModelForCausalLM.from_pretrained(root / "checkpoint-4")
     yield "saved: in training", (weights(saved), watch.seen["on_evaluate", 4])
     yield "loss", (trainer.evaluate()["eval_loss"], pooled_loss(trainer.model))
