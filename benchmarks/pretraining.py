@@ -90,7 +90,7 @@ def train(corpora: list[fortunes.Corpus], task: Task, name: str, seed: int, **op
 def measure(
     args: argparse.Namespace, corpora: list[fortunes.Corpus], task: Task, name: str
 ) -> dict[str, Any]:
-    def loss(seed: int = 0, **options: float) -> float:
+    def loss(seed: int, /, **options: float) -> float:
         key = task, name, seed, sorted(options.items())
         result = measuring.piece(args, key, partial(train, corpora, task, name, seed, **options))
         print(f"{name}, seed {seed}, {options}: {result:.3f}", file=sys.stderr)
@@ -98,10 +98,10 @@ def measure(
 
     search = partial(tune, factor=GRID) if args.tune else lambda loss_at, start: {start: loss_at(start)}
     options = {"outer_lr": OUTER_LR} if name == DILOCO else {}
-    tried = {"lr": search(lambda lr: loss(lr=lr, **options), args.lr)}
+    tried = {"lr": search(lambda lr: loss(0, lr=lr, **options), args.lr)}
     options["lr"] = best_of(tried["lr"])
     if name == DILOCO:
-        tried["outer_lr"] = search(lambda outer_lr: loss(lr=options["lr"], outer_lr=outer_lr), OUTER_LR)
+        tried["outer_lr"] = search(lambda outer_lr: loss(0, lr=options["lr"], outer_lr=outer_lr), OUTER_LR)
         options["outer_lr"] = best_of(tried["outer_lr"])
     seeds = range(args.seeds if name in (ALL_REDUCE, OURS) else 1)
     first = min(min(losses.values()) for losses in tried.values())

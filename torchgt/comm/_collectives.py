@@ -44,7 +44,7 @@ def mix(network: Network, tensor: Tensor, weights: Mixing, round_: int, change_o
     network.check_usable()
     size = network.node_shape(tensor, "the tensor").numel()
     session = Session(network)
-    session.transport, session.tag, session.step = network.transport(tensor.device), MIX_TAG, round_
+    session.transport, session.step = network.transport(tensor.device), round_
     if session.transport.checked:
         _greet_neighbors(network, session.transport, tensor, weights, round_)
     lane = Lane("mix", size, weights)

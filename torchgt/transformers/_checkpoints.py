@@ -28,7 +28,7 @@ _NODES, _STATE = "nodes", "trainer_state.json"
 def save_nodes(trainer: Trainer, folder: str, comm: Communicator) -> None:
     def write_state() -> None:
         callbacks = [*trainer.callback_handler.callbacks, trainer.control]
-        stateful = [each for each in callbacks if isinstance(each, ExportableState)]
+        stateful: Any = [each for each in callbacks if isinstance(each, ExportableState)]
         partial = os.path.join(folder, f"{_STATE}.{comm.node}")  # others may write the same file
         dataclasses.replace(trainer.state, stateful_callbacks=stateful).save_to_json(partial)
         os.replace(partial, os.path.join(folder, _STATE))

@@ -35,7 +35,7 @@ _SHARED = (
 
 
 def check_arguments(args: TrainingArguments) -> None:
-    loading = args.accelerator_config
+    loading: Any = args.accelerator_config
     refused = [
         ("deepspeed", args.deepspeed, _SHARDS),
         ("fsdp", args.fsdp, _SHARDS),
@@ -103,8 +103,9 @@ def optimizer_recipe(
     """Trainer's `optimizer_cls_and_kwargs`: those `given` or GTAdamW's, with what the network adds."""
     if given is None:
         if args.optim not in _ADAMW:
+            name = getattr(args.optim, "value", args.optim)
             raise ValueError(
-                f"GossipTrainer has no decentralized form of optim={args.optim.value!r}. Leave `optim` out "
+                f"GossipTrainer has no decentralized form of optim={name!r}. Leave `optim` out "
                 "for GTAdamW, or choose another, as in optimizer_cls_and_kwargs=(torchgt.GTSGD, {'lr': 0.01})"
             )
         betas = args.adam_beta1, args.adam_beta2

@@ -11,6 +11,7 @@ from ...compression._base import Compressor, add_decompressed
 from .._protocol._session import Session
 from ._mixer import Change
 from ._plain import Channel, Lane
+from ._plan import Rows
 from ._wire import Wire
 
 _ALIGNMENT = 8
@@ -66,7 +67,7 @@ class CompressedChannel(Channel):
         self.wire.start(round_, checksum)
 
     def finish(self) -> None:
-        rows = self.wire.wait()
+        rows = self.wire.wait().together()
         for lane, packet in zip(self.lanes, self._packets, strict=True):
             lane.change = None
             change = self._receive(lane, packet.parts(rows))
@@ -148,7 +149,7 @@ class DifferenceChannel(CompressedChannel):
 
     def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
         add_decompressed(self._compressor, self._reference(lane), parts, self._generator(lane))
-        return self._mix(lane.weights, self._reference(lane), disposable=False)
+        return self._mix(lane.weights, Rows.of(self._reference(lane), len(lane.sent)), disposable=False)
 
 
 class DirectChannel(CompressedChannel):
@@ -160,7 +161,7 @@ class DirectChannel(CompressedChannel):
     def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
         heard = self._zeros(len(parts[0]), lane.size)
         add_decompressed(self._compressor, heard, parts, self._generator(lane))
-        change = self._mix(lane.weights, heard, disposable=False)
+        change = self._mix(lane.weights, Rows.of(heard, len(lane.sent)), disposable=False)
         if change is None:
             return None
         nodes = self._network.nodes

@@ -77,7 +77,7 @@ class FlowChannel(Channel):
         return weights, order[np.searchsorted(nodes, self._senders, sorter=order).clip(max=len(nodes) - 1)]
 
     def finish(self) -> None:
-        rows = self.wire.wait()
+        rows = self.wire.wait().together()
         shares, origins = self._routes[self._round % len(self._routes)]
         came, gone = self._conditions.delivery(
             self.wire.session.step, self._training, self._own, self._senders

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from ...topology._mixing import Mixing
 from .._protocol._network import Network
-from ._plan import plans_for
+from ._plan import Rows, plans_for
 
 Change = tuple[Tensor, float] | None
 """A tensor and a factor still to be applied to it, which saves a pass over memory. None stands for zero."""
 
-Mixer = Callable[[Tensor, bool], Change]
+Mixer = Callable[[Rows, bool], Change]
 """Takes the working rows of a `Plan`, and whether it may overwrite the ghosts among them."""
 
 _DENSE_ABOVE = 0.3  # the share of nonzero weights at which a dense product overtakes a sparse one
@@ -43,23 +43,23 @@ def _make_mixer(block: sparse.csr_array, dtype: torch.dtype, device: torch.devic
     change = sparse.csr_array(block - sparse.eye_array(*block.shape))
     change.eliminate_zeros()
     if not change.nnz:
-        return lambda values, disposable: None
+        return lambda rows, disposable: None
     excess = change.sum(axis=1)  # nonzero only where rows do not sum to 1, as in push-sum
     excess[np.abs(excess) < 1e-13] = 0
     if block.shape[0] == 1:
         return functools.partial(_mix_one_row, change.toarray()[0, 1:].tolist(), float(excess[0]))
     product = _product(change, dtype, device)
     if dtype == torch.float64 or excess.any():
-        return lambda values, disposable: (product(values), 1.0)
+        return lambda rows, disposable: (product(rows.together()), 1.0)
     # Subtracting one row from all changes nothing in exact arithmetic, and leaves only the disagreement.
-    return lambda values, disposable: (product(values - values[:1]), 1.0)
+    return lambda rows, disposable: (product(rows.together() - rows.buffer[:1]), 1.0)
 
 
-def _mix_one_row(weights: list[float], excess: float, values: Tensor, disposable: bool) -> Change:
-    own = values[:1]
+def _mix_one_row(weights: list[float], excess: float, rows: Rows, disposable: bool) -> Change:
+    own, ghosts = rows.buffer[:1], rows.buffer[rows.ghosts]
     if not weights:
         return own.clone(), excess
-    differences = values[1:].sub_(own) if disposable else values[1:] - own
+    differences = ghosts.sub_(own) if disposable else ghosts - own
     total = differences[:1]
     for row, weight in enumerate(weights[1:], 1):
         total.add_(differences[row : row + 1], alpha=weight / weights[0])

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...topology._mixing import Mixing
 from .._protocol._session import Session
 from ._mixer import Change, mixer_for, padding
+from ._plan import Rows
 from ._wire import Wire
 
 _HALVES = {
@@ -110,10 +111,13 @@ class Channel:
         else:
             self.mix_parts(self.lanes, rows)
 
-    def mix_parts(self, parts: Sequence[Lane], rows: Tensor) -> None:
+    def mix_parts(self, parts: Sequence[Lane], rows: Rows) -> None:
         """Mix lanes, or parts of them, given the wire's `rows`."""
         for part in parts:
-            part.halving, part.change = False, self._mix(part.weights, rows[:, part.columns], disposable=True)
+            part.halving, part.change = (
+                False,
+                self._mix(part.weights, rows.columns(part.columns), disposable=True),
+            )
 
     def halves(self) -> bool:
         """Whether the one node held here takes the plain mean with one neighbour in this round."""
@@ -121,14 +125,18 @@ class Channel:
         own = all(w.data[w.indptr[node] : w.indptr[node + 1]].tolist() == [0.5, 0.5] for w in entries)
         return own and len(self.wire.plans[self._round % len(self.wire.plans)].nodes) == 2
 
+    def halve_parts(self, parts: Sequence[Lane], pair: Tensor) -> None:
+        """In place of `mix_parts` when it `halves`, given the wire's two rows."""
+        for part in parts:
+            part.halving, part.pair = True, pair[:, part.columns].T
+
     def part(self, lane: Lane, columns: slice) -> Lane:
         """Some columns of a lane, to be mixed by themselves."""
         part, first = copy.copy(lane), lane.columns.start
         part.sent, part.columns = lane.sent[:, columns], slice(first + columns.start, first + columns.stop)
-        part.pair = self.wire.rows[:2, part.columns].T
         return part
 
-    def _mix(self, weights: Mixing, rows: Tensor, disposable: bool) -> Change:
-        return (
-            mixer_for(self._network, weights, self._round, rows)(rows, disposable) if rows.shape[1] else None
-        )
+    def _mix(self, weights: Mixing, rows: Rows, disposable: bool) -> Change:
+        if not rows.buffer.shape[1]:
+            return None
+        return mixer_for(self._network, weights, self._round, rows.buffer)(rows, disposable)

@@ -1,7 +1,11 @@
 """Which rows go to which process, for one weight matrix."""
 
+from typing import NamedTuple
+
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
 
 from ...topology._mixing import Mixing
 from .._protocol._network import Network
@@ -44,6 +48,30 @@ class Plan:
     def block(self, weights: sparse.csr_array) -> sparse.csr_array:
         """The rows held here of a matrix with this plan's links, with a column for each working row."""
         return sparse.csr_array(weights[self._held][:, self.nodes])
+
+
+class Rows(NamedTuple):
+    """A plan's working rows: the first `held` of `buffer`, and the `ghosts`, which may lie further on."""
+
+    buffer: Tensor
+    held: int
+    ghosts: slice
+
+    @classmethod
+    def of(cls, rows: Tensor, held: int) -> "Rows":
+        return cls(rows, held, slice(held, len(rows)))
+
+    def columns(self, columns: slice) -> "Rows":
+        return Rows(self.buffer[:, columns], self.held, self.ghosts)
+
+    def together(self) -> Tensor:
+        """As one tensor, which is a copy unless their spacing is even."""
+        buffer, held, ghosts = self
+        if ghosts.start == held:
+            return buffer[: ghosts.stop]
+        if held == ghosts.stop - ghosts.start == 1:
+            return buffer[: ghosts.stop : ghosts.start]
+        return torch.cat([buffer[:held], buffer[ghosts]])
 
 
 def plans_for(network: Network, weights: Mixing) -> list[Plan]:

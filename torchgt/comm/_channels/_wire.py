@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...topology._mixing import Mixing
-from .._protocol._session import Session
-from .._transports._base import STAMP_BYTES, Messages, from_bytes
-from ._plan import Plan, plans_for
+from .._protocol._session import Line, Session
+from .._transports._base import FILLER, MIX_TAG, STAMP_BYTES, Messages, from_bytes
+from ._plan import Plan, Rows, plans_for
 
 _HEADER_BYTES = 64  # the stamp, padded so that the payload stays aligned
 
@@ -18,7 +18,10 @@ class Wire:
     """Carries `width` numbers from each node to the nodes that hear from it: one message a neighbouring rank.
 
     Fill `own`, call `start`, and leave `own` alone until `wait` has returned the working rows. Those
-    end in `padding` more columns of zeros.
+    end in `padding` more columns of zeros, and are valid until the next `start`.
+
+    Where the transport looks ahead, there are two sets of ghosts, used in turn. `start` posts the next
+    round's receives into the idle set, so that a message costs one trip over its link and not a round trip.
     """
 
     def __init__(
@@ -35,19 +38,29 @@ class Wire:
         self.session, self.plans = session, plans_for(network, weights)
         self._stamped = stamped and network.transport(device).checked
         header = _HEADER_BYTES // dtype.itemsize if self._stamped else 0
-        height = max(len(plan.nodes) for plan in self.plans)
+        held, ghosts = len(network.nodes), max(len(plan.nodes) - plan.num_held for plan in self.plans)
+        self._looks_ahead = (
+            self._stamped and network.transport(device).looks_ahead and network.control.size > 1
+        )
+        self._firsts = [held, held + ghosts] if self._looks_ahead else [held]
+        height = self._firsts[-1] + ghosts
         self._buffer = torch.zeros(height, header + width + padding, dtype=dtype, device=device)
-        self.rows = self._buffer[:, header:]
-        self._rows = [self.rows[: len(plan.nodes)] for plan in self.plans]
+        rows = self._buffer[:, header:]
+        self._rows = [
+            [Rows(rows, held, slice(first, first + len(plan.nodes) - held)) for first in self._firsts]
+            for plan in self.plans
+        ]
         self.row_bytes = width * dtype.itemsize
-        self.own = self.rows[: len(network.nodes)]
+        self.own = rows[:held]
         if self._stamped:
-            self._stamps = self._buffer[: len(network.nodes), :header].view(torch.uint8)[:, :STAMP_BYTES]
+            self._stamps = self._buffer[:held, :header].view(torch.uint8)[:, :STAMP_BYTES]
         self._messages = [self._lay_out(plan) for plan in self.plans]
-        self._entry = 0
+        self._line = Line(MIX_TAG)  # until it joins a session
+        self._entry = self._turn = 0
+        self._expected: int | None = None  # the round whose receives were posted ahead
         self._stamp = b""
 
-    def _lay_out(self, plan: Plan) -> tuple[Messages, Messages, list[tuple[Tensor, Tensor]]]:
+    def _lay_out(self, plan: Plan) -> tuple[Messages, list[Messages], list[tuple[Tensor, Tensor]]]:
         sends, packing = [], []
         runs: dict[tuple[int, int], Tensor] = {}
         for peer, rows in plan.sends:
@@ -58,16 +71,25 @@ class Wire:
                 outbox = self._buffer.new_empty(len(rows), self._buffer.shape[1])
                 packing.append((torch.tensor(rows.astype(np.int64), device=outbox.device), outbox))
                 sends.append((peer, outbox))
-        return sends, [(peer, self._buffer[rows]) for peer, rows in plan.receives], packing
+        shifted = (self._buffer[first - plan.num_held :] for first in self._firsts)
+        return sends, [[(peer, each[rows]) for peer, rows in plan.receives] for each in shifted], packing
 
     def join(self) -> None:
         """Take part in the session, which has just been opened."""
-        for sends, receives, _ in self._messages:
-            longest = max((message.nbytes for _, message in receives), default=0)
-            self.session.expect({peer for peer, _ in sends}, {peer for peer, _ in receives}, longest)
+        sends = [message for each, _, _ in self._messages for message in each]
+        receives = [message for _, each, _ in self._messages for message in each[0]]
+        longest = max((message.nbytes for _, message in receives), default=0)
+        self._line, self._expected = (
+            self.session.add_line(set(dict(sends)), set(dict(receives)), longest),
+            None,
+        )
 
     def start(self, round_: int, checksum: int = 0) -> None:
         """Begin a round. Neighbours that give another round or checksum are found out in `wait`."""
+        if self._expected is not None:
+            self._turn ^= 1
+            if round_ != self._expected:
+                self._pass_over(self._expected)
         self._entry = round_ % len(self.plans)
         sends, receives, packing = self._messages[self._entry]
         if self._stamped:
@@ -75,12 +97,23 @@ class Wire:
             self._stamps.copy_(from_bytes(self._stamp))
         for rows, outbox in packing:
             torch.index_select(self._buffer, 0, rows, out=outbox)
-        self.session.post(sends, receives)
+        self.session.post(self._line, sends, receives[self._turn])
+        if self._looks_ahead:
+            self._expected = round_ + 1
+            sends, receives, _ = self._messages[self._expected % len(self.plans)]
+            self.session.transport.post_ahead(self._line.tag, sends, receives[self._turn ^ 1])
 
-    def wait(self) -> Tensor:
+    def _pass_over(self, round_: int) -> None:
+        """Answer the receives that were posted ahead for a round that is not the next after all."""
+        sends, receives, _ = self._messages[round_ % len(self.plans)]
+        self.session.post(self._line, [(peer, from_bytes(FILLER)) for peer, _ in sends], receives[self._turn])
+        if any(stamp != FILLER for stamp in self.session.wait().values()):
+            self.session.interrupted()
+
+    def wait(self) -> Rows:
         stamps = self.session.wait()
         if self._stamped and any(stamp != self._stamp for stamp in stamps.values()):
             this_round = [stamp for stamp in stamps.values() if stamp[:8] == self._stamp[:8]]
             self.session.interrupted(other_checksum=any(stamp != self._stamp for stamp in this_round))
         self.session.network.bytes_sent += self.plans[self._entry].num_links * self.row_bytes
-        return self._rows[self._entry]
+        return self._rows[self._entry][self._turn]

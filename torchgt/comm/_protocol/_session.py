@@ -1,6 +1,8 @@
 """A run of exchanges whose layout all nodes have agreed on, and the way to end one safely."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
@@ -11,8 +13,24 @@ from .._transports._base import GOODBYE, Messages, Transfer, Transport, from_byt
 from ._network import Network
 
 
+@dataclasses.dataclass
+class Line:
+    """One series of exchanges in a session, under a tag of its own.
+
+    Attributes:
+        listeners, speakers: The ranks that this one may send to, and hear from.
+        longest: The bytes of the longest message that it may hear.
+    """
+
+    tag: int
+    listeners: set[int] = dataclasses.field(default_factory=set)
+    speakers: set[int] = dataclasses.field(default_factory=set)
+    longest: int = 0
+    last: Transfer = dataclasses.field(default_factory=Transfer)
+
+
 class Session:
-    """One user's conversation with its neighbours, under a tag of its own.
+    """One user's conversation with its neighbours.
 
     `open` is collective, and so is needed again only when the layout of the messages changes. The hard case
     is a node that reopens alone, with a new layout: it would wait in the roll call while its
@@ -31,12 +49,10 @@ class Session:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.step = 0
-        self.tag: int | None = None
+        self.is_open = False
         self.transport = Transport()
         self._description: Mapping[str, Any] = {}
-        self._listeners: set[int] = set()
-        self._speakers: set[int] = set()
-        self._longest = 0
+        self._lines: list[Line] = []
         self._last = Transfer()
 
     def open(self, description: Mapping[str, Any], device: torch.device, remark: bytes = b"") -> bool:
@@ -46,21 +62,19 @@ class Session:
         with self.leaving():
             self._description = description
             same = self._roll_call(self.opening, remark)
-        self.transport, self.tag = transport, transport.new_tag()
+        self.transport, self.is_open = transport, True
         if transport.size > 1:
             self.network.sessions.append(self)
         return same
 
-    def expect(self, listeners: set[int], speakers: set[int], num_bytes: int) -> None:
-        """Note ranks that this one may send to and hear from, and how long a message may be."""
-        self._listeners |= listeners
-        self._speakers |= speakers
-        self._longest = max(self._longest, num_bytes)
+    def add_line(self, listeners: set[int], speakers: set[int], longest: int) -> Line:
+        """All nodes add the same lines in the same order, just after `open`."""
+        self._lines.append(Line(self.transport.new_tag(), listeners, speakers, longest))
+        return self._lines[-1]
 
-    def post(self, sends: Messages, receives: Messages) -> None:
+    def post(self, line: Line, sends: Messages, receives: Messages) -> None:
         """Start an exchange. The one before it must have been waited for."""
-        assert self.tag is not None
-        self._last = self.transport.post(self.tag, sends, receives)
+        self._last = line.last = self.transport.post(line.tag, sends, receives)
 
     def wait(self) -> dict[int, bytes]:
         """Finish the last exchange, and return its stamps."""
@@ -84,27 +98,33 @@ class Session:
         The roll call cannot wait for the neighbours' goodbyes: one that is in `average` would never say one,
         as it is waiting for this node's part in that very roll call.
         """
-        if self.tag is None:
+        if not self.is_open:
             yield
             return
-        tag, last, self.tag, self._last = self.tag, self._last, None, Transfer()
-        listeners, speakers, self._listeners, self._speakers = self._listeners, self._speakers, set(), set()
+        lines, self._lines, self.is_open, self._last = self._lines, [], False, Transfer()
         if self in self.network.sessions:
             self.network.sessions.remove(self)
         transport, during = self.transport, f"the exchange for step {self.step}"
         with self.network.talking(during):
-            goodbye = Transfer()
-            if transport.checked:
-                word = from_bytes(GOODBYE)
-                goodbye = transport.post(tag, [(peer, word) for peer in sorted(listeners)], [])
-            stamps = last.wait()
-        staying = [peer for peer in sorted(speakers) if stamps.get(peer) != GOODBYE]
+            goodbyes = [self._say_goodbye(line) for line in lines]
+            heard = [line.last.wait() for line in lines]
         with contextlib.ExitStack() as draining:
-            draining.enter_context(transport.meanwhile(lambda: transport.drain(tag, staying, self._longest)))
+            for line, stamps in zip(lines, heard, strict=True):
+                staying = [peer for peer in sorted(line.speakers) if stamps.get(peer) != GOODBYE]
+                drain = functools.partial(transport.drain, line.tag, staying, line.longest)
+                draining.enter_context(transport.meanwhile(drain))
             yield
             with self.network.talking(during):
                 draining.close()
-                goodbye.wait()
+                for goodbye in goodbyes:
+                    goodbye.wait()
+
+    def _say_goodbye(self, line: Line) -> Transfer:
+        if not self.transport.checked:
+            return Transfer()
+        self.transport.retire(line.tag)
+        word = from_bytes(GOODBYE)
+        return self.transport.post(line.tag, [(peer, word) for peer in sorted(line.listeners)], [])
 
     def _roll_call(self, call: str, remark: bytes, other_checksum: bool = False) -> bool:
         check = "unlike a neighbour's" if other_checksum else "like the neighbours'"

@@ -16,6 +16,7 @@ FIRST_SESSION_TAG = ROLL_CALL_TAG + 2
 
 STAMP_BYTES = 16
 GOODBYE = b"\xff" * STAMP_BYTES
+FILLER = b"\xfe" * STAMP_BYTES  # answers a receive that was posted ahead for a message that will not come
 
 
 def as_bytes(tensor: Tensor) -> Tensor:
@@ -52,6 +53,8 @@ class Transport:
     size = 1
     checked = False
     """Whether the host sees messages arrive, tags are honoured, and a message may be short."""
+    looks_ahead = False
+    """Whether a message waits for word that its receive is posted, so that `post_ahead` saves a trip."""
     warns = True
     """Whether this rank gives a warning that all ranks have reason for. Of threads, one is enough."""
 
@@ -70,6 +73,12 @@ class Transport:
     def post(self, tag: int, sends: Messages, receives: Messages) -> Transfer:
         """Start a transfer without blocking. Any error is left for its `wait`."""
         return Transfer()
+
+    def post_ahead(self, tag: int, sends: Messages, receives: Messages) -> None:
+        """Post the receives of the next transfer under `tag` now. `post` must be given the same peers."""
+
+    def retire(self, tag: int) -> None:
+        """No more will be received under `tag`, but by `drain`."""
 
     @contextlib.contextmanager
     def meanwhile(self, receive: Callable[[], object]) -> Iterator[None]:
@@ -105,7 +114,7 @@ class Transport:
         return ""
 
     def settle(self) -> None:
-        """Wait for every unfinished transfer, so that those of dropped optimizers release their buffers."""
+        """Finish all that is posted, so that the transfers of dropped optimizers release their buffers."""
 
     def abandon(self) -> None:
         """Leave the unfinished transfers out of `settle` for good: some will never be answered."""

@@ -1,8 +1,9 @@
 """Point to point over gloo."""
 
 import contextlib
+import dataclasses
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from datetime import timedelta
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from .._errors import UNEQUAL_STEPS, Unreachable
 from ._base import (
+    FILLER,
     GOODBYE,
     ROLL_CALL_TAG,
     Messages,
@@ -29,7 +31,14 @@ _UNANSWERED_TAG = ROLL_CALL_TAG - 1
 
 
 class GlooTransfer(Transfer):
-    def __init__(self, transport: "GlooTransport", tag: int, sends: Messages, receives: Messages) -> None:
+    def __init__(
+        self,
+        transport: "GlooTransport",
+        tag: int,
+        sends: Messages,
+        receives: Messages,
+        begun: Iterable["GlooTransfer"] = (),
+    ) -> None:
         self._transport = transport
         self._failures: dict[int, RuntimeError] = {}
         self._stamps: dict[int, bytes] = {}
@@ -39,11 +48,18 @@ class GlooTransfer(Transfer):
         # Receives go first: no payload moves until its receiver has posted.
         for peer, _, host in self._receives:
             self._post(transport.receive, peer, host, tag)
+        for other in begun:
+            GlooTransfer._hand_over(other, self._works, self._receives, self._failures)
         staged: dict[int, Tensor] = {}
         for peer, tensor in sends:
             if id(tensor) not in staged:
                 staged[id(tensor)] = tensor if tensor.is_cpu else _on_host(tensor).copy_(tensor)
             self._post(transport.send, peer, staged[id(tensor)], tag)
+
+    def _hand_over(self, works: list[Any], receives: list[Any], failures: dict[int, RuntimeError]) -> None:
+        works += self._works
+        receives += self._receives
+        failures |= self._failures
 
     def _post(self, operation: Any, peer: int, tensor: Tensor, tag: int) -> None:
         try:
@@ -113,8 +129,39 @@ def _on_host(tensor: Tensor) -> Tensor:
     return torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu", pin_memory=tensor.is_cuda)
 
 
+@dataclasses.dataclass
+class _Ahead:
+    """Receives that are posted one exchange early, by speaker.
+
+    gloo sends a payload only once its receiver has said that it is ready. Said a round early, that word has
+    arrived by the time there is something to send. A receive cannot be cancelled, so each is in the end
+    answered: by its message, a goodbye or a filler.
+
+    Attributes:
+        listeners: The ranks that have likewise posted a receive for this one's next message.
+        backend: The group's, which can still send after `destroy_process_group()`.
+        settles: Whether `settle` may end these receives.
+    """
+
+    tag: int
+    receives: dict[int, GlooTransfer]
+    listeners: list[int]
+    backend: Any
+    settles: bool = True
+
+    def fillers(self) -> Messages:
+        return [(peer, from_bytes(FILLER)) for peer in self.listeners]
+
+    def answer_at_exit(self, deadline: float) -> None:
+        backend, self.backend = self.backend, None
+        for peer, filler in self.fillers() if self.settles else ():
+            with contextlib.suppress(RuntimeError):
+                seconds = max(deadline - time.monotonic(), 0.01)
+                backend.send([filler], peer, self.tag).wait(timedelta(seconds=seconds))
+
+
 class GlooTransport(GroupTransport):
-    checked = True
+    checked = looks_ahead = True
     _transfer = GlooTransfer
 
     def send(self, peer: int, data: Tensor, tag: int) -> Any:
@@ -125,10 +172,42 @@ class GlooTransport(GroupTransport):
 
     def post(self, tag: int, sends: Messages, receives: Messages) -> Transfer:
         self.group  # noqa: B018  (a destroyed group is an error at once, unlike a departed peer)
-        transfer = self._transfer(self, tag, sends, receives)
+        if ahead := self.ledger.ahead.pop(tag, None):
+            assert list(ahead.receives) == [peer for peer, _ in receives]
+            transfer = self._transfer(self, tag, sends, [], ahead.receives.values())
+        else:
+            transfer = self._transfer(self, tag, sends, receives)
         self.ledger.posts[tag] += 1
         self.ledger.unfinished[transfer] = f"{tag}:{self.ledger.posts[tag]}"
         return transfer
+
+    def post_ahead(self, tag: int, sends: Messages, receives: Messages) -> None:
+        posted = {peer: self._transfer(self, tag, [], [(peer, tensor)]) for peer, tensor in receives}
+        backend = self.group._get_backend(torch.device("cpu"))  # noqa: SLF001
+        self.ledger.ahead[tag] = _Ahead(tag, posted, [peer for peer, _ in sends], backend)
+
+    def retire(self, tag: int) -> None:
+        if ahead := self.ledger.ahead.pop(tag, None):
+            self.ledger.retired.update({(tag, peer): each for peer, each in ahead.receives.items()})
+
+    def _to_settle(self) -> list[_Ahead]:
+        return [ahead for _, ahead in sorted(self.ledger.ahead.items()) if ahead.settles]
+
+    def unfinished(self) -> str:
+        ahead = (f"{each.tag}:{self.ledger.posts[each.tag]}+" for each in self._to_settle())
+        return " ".join([super().unfinished(), *ahead])
+
+    def settle(self) -> None:
+        for ahead in self._to_settle():
+            del self.ledger.ahead[ahead.tag]
+            answers = self._transfer(self, ahead.tag, ahead.fillers(), [], ahead.receives.values())
+            self.ledger.unfinished[answers] = ""
+        super().settle()
+
+    def abandon(self) -> None:
+        super().abandon()
+        for ahead in self.ledger.ahead.values():
+            ahead.settles = False
 
     @contextlib.contextmanager
     def meanwhile(self, receive: Callable[[], object]) -> Iterator[None]:
@@ -150,9 +229,10 @@ class GlooTransport(GroupTransport):
 
     def drain(self, tag: int, peers: Collection[int], num_bytes: int) -> None:
         def drain_one(peer: int) -> None:
-            sink = torch.empty(num_bytes, dtype=torch.uint8, device="cpu")
-            while self._transfer(self, tag, [], [(peer, sink)]).wait().get(peer, GOODBYE) != GOODBYE:
-                pass
+            sink = [(peer, torch.empty(num_bytes, dtype=torch.uint8, device="cpu"))]
+            transfer = self.ledger.retired.pop((tag, peer), None) or self._transfer(self, tag, [], sink)
+            while transfer.wait().get(peer, GOODBYE) != GOODBYE:
+                transfer = self._transfer(self, tag, [], sink)
 
         # All at once: one peer may be unable to go on until another's message has been taken.
         with ThreadPoolExecutor(max(len(peers), 1)) as pool:

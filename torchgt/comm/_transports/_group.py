@@ -31,6 +31,8 @@ class Ledger:
     next_tag: int = FIRST_SESSION_TAG
     posts: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
     unfinished: dict[Any, str] = dataclasses.field(default_factory=dict)
+    ahead: dict[int, Any] = dataclasses.field(default_factory=dict)
+    retired: dict[tuple[int, int], Any] = dataclasses.field(default_factory=dict)
     abandoned: list[Any] = dataclasses.field(default_factory=list)
     connected: set[Any] = dataclasses.field(default_factory=set)
 
@@ -42,7 +44,7 @@ _all_ledgers: list[Ledger] = []  # also those of destroyed groups, whose transfe
 @atexit.register
 def _finish_at_exit() -> None:
     # gloo closes sockets without flushing them, which could cut off the end of a message that a slower
-    # neighbour still needs. Once it has answered the exchange after that one, it has all it needs.
+    # neighbour still needs. Once it has posted the receive that waits ahead, it has all it needs.
     if hasattr(sys, "last_value"):
         return  # an uncaught exception: the neighbours should hear of it at once
     deadline = time.monotonic() + _EXIT_SECONDS
@@ -50,6 +52,9 @@ def _finish_at_exit() -> None:
         for transfer in list(ledger.unfinished):
             with contextlib.suppress(Unreachable):
                 transfer.wait(max(deadline - time.monotonic(), 0.01))
+        while ledger.ahead:
+            ledger.abandoned.append(ahead := ledger.ahead.popitem()[1])
+            ahead.answer_at_exit(deadline)
 
 
 class GroupTransport(Transport):

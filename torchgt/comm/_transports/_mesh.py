@@ -55,7 +55,7 @@ class MeshTransfer(GlooTransfer):
 class MeshTransport(GlooTransport):
     """Also the `Conditions` of its communicator. Only building it needs the store, and all nodes."""
 
-    repair, lossy = True, False
+    repair, lossy, looks_ahead = True, False, False
     _transfer = MeshTransfer
 
     def __init__(self, group: dist.ProcessGroup, timeout: timedelta, weights: Mixing, name: str) -> None:

@@ -63,7 +63,8 @@ class Blocks:
 
     def update(self, step: Step, transform: Transform, gradients: list[Tensor]) -> None:
         layout, channel = self.store.layout, self.channel
-        rows, halves = channel.wire.wait(), channel.halves()
+        rows = channel.wire.wait()
+        pair = rows.together() if channel.halves() else None
 
         def run(block: _Block, x: Tensor, gradient: Tensor) -> None:
             step.segments = block.segments
@@ -82,9 +83,10 @@ class Blocks:
                 each.reshape(1, -1).split(self._width, 1) for each in (params[0], gradients[numbers.start])
             )
             for block, x, gradient in zip(blocks, *pieces, strict=True):
-                if halves and not copies:  # a copy would overwrite what was sent, before it is mixed
-                    for lane in block.lanes:
-                        lane.halving = True
+                if (
+                    pair is not None and not copies
+                ):  # a copy would overwrite what was sent, before it is mixed
+                    channel.halve_parts(block.lanes, pair)
                 else:
                     channel.mix_parts(block.lanes, rows)
                 run(block, x, block.gradient.copy_(gradient) if copies else gradient)

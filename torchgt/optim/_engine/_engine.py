@@ -109,7 +109,7 @@ class Engine:
         step = Step(self, closure, index, grad_scale, found_inf)
         loss = self.estimator.evaluate(step)
         self.network.check_usable()
-        if self.phase is Phase.UNJOINED or self.session.tag is None:
+        if self.phase is Phase.UNJOINED or not self.session.is_open:
             self._join()
         self._send(step.ends_round)
         if self._blocks and found_inf is None and (gradients := self._blocks.gradients()):

@@ -12,7 +12,7 @@ FIELDS["call"] = (
 FIELDS["overlap"] = "On NCCL it must be equal everywhere", ()
 FIELDS["frozen parameters"] = (
     "Freeze, unfreeze and add parameters on all nodes at the same step",
-    ("shape", "dtype"),
+    ("shape", "dtype", "sharding"),
 )
 FIELDS["learning rate"] = (
     "This method needs the same learning rate on all nodes at every step; GTSGD does not",

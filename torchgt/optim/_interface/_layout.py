@@ -149,10 +149,13 @@ class Layout:
 
     def describe(self) -> dict[str, Any]:
         """What must be the same on every node."""
+        sharded = (
+            each for each in zip(self.names, self.params, strict=True) if _sharding.is_sharded(each[1])
+        )
         return {
             "shape": {name: str(tuple(shape)) for name, shape in zip(self.names, self.shapes, strict=True)},
             "dtype": {name: str(param.dtype) for name, param in zip(self.names, self.params, strict=True)},
-            "sharding": dict(zip(self.names, map(_sharding.describe, self.params), strict=True)),
+            "sharding": {name: _sharding.describe(param) for name, param in sharded},
             "frozen parameters": ", ".join(self.frozen) or "none",
         }
 
