@@ -26,6 +26,8 @@ ALL_REDUCE, OURS, DILOCO = "all-reduce", "GTAdamW", "DiLoCo"
 CONTENDERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     ALL_REDUCE: lambda params, comm, **options: torch.optim.AdamW(params, **options),
     OURS: torchgt.GTAdamW,
+    "compact-4": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(4)),
+    "compact-3": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(3)),
     "GTAdam": partial(torchgt.GTAdam, amsgrad=False, decoupled_weight_decay=True),
     "gossip": adam_rivals.gossip,
     DILOCO: partial(adam_rivals.diloco, period=10),
@@ -103,7 +105,7 @@ def measure(
     if name == DILOCO:
         tried["outer_lr"] = search(lambda outer_lr: loss(0, lr=options["lr"], outer_lr=outer_lr), OUTER_LR)
         options["outer_lr"] = best_of(tried["outer_lr"])
-    seeds = range(args.seeds if name in (ALL_REDUCE, OURS) else 1)
+    seeds = range(args.seeds if name not in ("GTAdam", "gossip", DILOCO) else 1)
     first = min(min(losses.values()) for losses in tried.values())
     return {
         "options": options,
@@ -133,7 +135,7 @@ def main() -> None:
         metavar="DIR",
         help="(%(default)s)",
     )
-    add("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    add("--contenders", nargs="+", choices=CONTENDERS, default=[ALL_REDUCE, OURS, "GTAdam", "gossip", DILOCO])
     add("--nodes", type=count, default=8, help="(8)")
     add("--same-data", action="store_true", help="every node draws from all the corpora, not from its own")
     add("--layers", type=count, default=2, help="(2)")
@@ -147,7 +149,7 @@ def main() -> None:
     )
     add("--batch", type=count, default=4, help="sequences of 64 bytes on a node (4)")
     add("--steps", type=count, default=600, help="(600)")
-    add("--seeds", type=count, default=3, help="for all-reduce and GTAdamW; the others get one (3)")
+    add("--seeds", type=count, default=3, help="for all-reduce and GTAdamW; the rivals get one (3)")
     add("--lr", type=positive, default=0.0035, help="where the search begins (0.0035)")
     add("--tune", action=argparse.BooleanOptionalAction, default=True, help="search, or only take --lr")
     if parser.parse_args().quick:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchgt
 from _harness.contenders import MOMENTUM
-from torchgt.compression import Quantize
+from torchgt.compression import Compact, Quantize
 
 BASELINE = "torch SGD"
 OPTIMIZERS: dict[str, Callable[..., Any]] = {
@@ -24,6 +24,8 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "torch AdamW": lambda params, comm: torch.optim.AdamW(params, 1e-3, foreach=True),
     "GTAdam": partial(torchgt.GTAdam, lr=1e-3),
     "GTAdamW": partial(torchgt.GTAdamW, lr=1e-3),
+    "GTAdamW, Compact": partial(torchgt.GTAdamW, lr=1e-3, compressor=Compact(4)),
+    "GTAdamW, Compact, clipped": partial(torchgt.GTAdamW, lr=1e-3, compressor=Compact(4), max_grad_norm=1.0),
 }
 SMALL = [(64, 64), (64,), (10, 64), (10,)]
 

@@ -6,6 +6,7 @@ import warnings
 from .._utils._memory import memory_of
 from ..comm._communicator import Communicator, network_of
 from ..comm._protocol._network import Network
+from ..compression import Compact
 from ._estimators._components import Components
 from ._interface._layout import Layout
 from ._interface._traits import Refusals, features_of, traits_of
@@ -32,6 +33,9 @@ _BY_THE_CHANNELS: Refusals = {
     "Quantize(stochastic=True), or GTSGD, which takes any",
     ("compressor", "faults"): "after a lost message the two ends hold different references. Leave it out; "
     "local_steps does work",
+    ("compact", "local_steps"): "it keeps no copy of the parameters that were sent. Use Quantize",
+    ("compact", "blocking"): "it sends only between steps. Leave that out, or use Quantize",
+    ("compact", "whole"): "it does not declare that it can run a block of columns at a time. Use Quantize",
     ("gossip_rounds", "faults"): "only one round is repaired. Leave it out",
 }
 
@@ -54,7 +58,11 @@ def _features(method: Method, network: Network) -> dict[str, str]:
     unstable = weights.fastest and not exchange.chebyshev
     if unstable and weights.period == 1:
         unstable = weights.spectrum_bounds[0] ** exchange.rounds < _LOWEST_EIGENVALUE
+    traits = traits_of(method.rule)
     features = {
+        "compact": isinstance(compressor, Compact) and "Compact",
+        "blocking": traits.options.get("adapt_then_combine") and "adapt_then_combine",
+        "whole": "blocks" not in traits.supports and "this rule",
         "local_steps": method.local_steps > 1 and "local_steps",
         "faults": network.conditions and "faults or on_failure='continue'",
         "nonlinear": method.transform.nonlinear,

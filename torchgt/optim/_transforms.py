@@ -21,6 +21,10 @@ class Transform:
 
     options: tuple[str, ...] = ("lr", "weight_decay")
     """The optimizer's arguments that each parameter group holds."""
+    before_descent: frozenset[str] = frozenset()
+    """The vectors that `prepare` changes."""
+    known_norm: Tensor | None = None
+    """The norm of this step's whole direction, if `descend` sees only a piece of it."""
 
     def __init__(self, max_grad_norm: float | None = None) -> None:
         if max_grad_norm is not None and max_grad_norm != math.inf:
@@ -70,7 +74,8 @@ class Transform:
         """Each node's factor, as `torch.nn.utils.clip_grad_norm_` would choose it."""
         if self.max_grad_norm is None:
             return None
-        norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
+        if (norm := self.known_norm) is None:
+            norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
         if shards := self.store.layout.shards:
             norm = shards.sum(norm.square()).sqrt_()
         return (self.max_grad_norm / (norm + 1e-6)).clamp_(max=1)
@@ -92,6 +97,7 @@ class Momentum(Transform):
     """`torch.optim.SGD`'s momentum, applied before the rule."""
 
     options = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize")
+    before_descent = frozenset({"momentum_buffer"})
 
     def check(self, options: Mapping[str, Any]) -> None:
         super().check(options)
@@ -157,7 +163,7 @@ class Adaptive(Transform):
     def setup(self, store: Store) -> None:
         super().setup(store)
         self.square = store.vector("exp_avg_sq")
-        self.scratch = store.zeros()
+        self.scratch = store.scratch()
         store.claim("max_exp_avg_sq")
         store.optional.add("max_exp_avg_sq")
         # Made now, so that it shows in `optimizer.state`, and a saved one is cast to the present dtype.

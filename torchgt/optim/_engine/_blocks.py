@@ -23,21 +23,38 @@ from ._slips import Watched
 NUMBERS_PER_THREAD = 2**19
 
 
-class _Block:
-    """A copy of the rule that sees these columns of its vectors and streams, and no others."""
+class Block:
+    """A copy of the rule that sees these columns of its vectors and streams, and no others.
 
-    def __init__(self, blocks: "Blocks", segment: Segment, columns: slice) -> None:
+    Attributes:
+        vectors: The names of the state that the rule holds.
+    """
+
+    def __init__(
+        self, rule: Rule, work: Workspace, store: Store, channel: Channel, segment: Segment, columns: slice
+    ) -> None:
         self.segments = [copy.copy(segment)]
         self.segments[0].columns = columns
-        self.lanes = [blocks.channel.part(lane, columns) for lane in blocks.store.early]
-        self.x, self.gradient = blocks.x[:, columns], blocks.gradient[:, columns]
-        streams = {id(blocks.work.streams[lane.name]): Stream(lane, blocks.store) for lane in self.lanes}
-        rule, held = copy.copy(blocks.rule), vars(blocks.rule).items()
-        flat = {
-            k: v[:, columns] for k, v in held if isinstance(v, Tensor) and v.shape[1:] == blocks.x.shape[1:]
-        }
+        self.lanes = [channel.part(lane, columns) for lane in store.early]
+        streams = {id(work.streams[lane.name]): Stream(lane, store) for lane in self.lanes}
+        rule, held = copy.copy(rule), vars(rule).items()
+        tensors = {name: value for name, value in held if isinstance(value, Tensor)}
+        narrow = {k: v[:, : columns.stop - columns.start] for k, v in tensors.items() if store.is_narrow(v)}
+        flat = {k: v[:, columns] for k, v in tensors.items() if v.shape[1:] == (work.size,)} | narrow
         vars(rule).update({k: streams[id(v)] for k, v in held if id(v) in streams}, **flat)
-        self.rule = Watched(rule, list(flat.values()))
+        self._rule = Watched(rule, list(flat.values()))
+        owned = {*map(id, tensors.values()), *(id(lane.sent) for lane in store.early)}
+        self.vectors = [name for name, vector in store.vectors.items() if id(vector) in owned]
+
+    def run(self, step: Step, transform: Transform, x: Tensor, gradient: Tensor, lent: Tensor) -> None:
+        step.segments = self.segments
+        self._rule.update(step, x, transform.prepare(step, x, gradient), lent)
+
+
+class _Block(Block):
+    def __init__(self, blocks: "Blocks", segment: Segment, columns: slice) -> None:
+        super().__init__(blocks.rule, blocks.work, blocks.store, blocks.channel, segment, columns)
+        self.x, self.gradient = blocks.x[:, columns], blocks.gradient[:, columns]
 
 
 class Blocks:
@@ -66,16 +83,12 @@ class Blocks:
         rows = channel.wire.wait()
         pair = rows.together() if channel.halves() else None
 
-        def run(block: _Block, x: Tensor, gradient: Tensor) -> None:
-            step.segments = block.segments
-            block.rule.update(step, x, transform.prepare(step, x, gradient), block.gradient)
-
         for numbers, blocks in self._plan():
             params, first = layout.params[numbers], blocks[0]
             if not self._in_place[numbers.start]:
                 channel.mix_parts(first.lanes, rows)
                 copy_all(self._views[0][numbers] + self._views[1][numbers], params + gradients[numbers])
-                run(first, first.x, first.gradient)
+                first.run(step, transform, first.x, first.gradient, first.gradient)
                 copy_all(params, self._views[0][numbers])
                 continue
             copies = transform.overwrites_gradient(first.segments[0])
@@ -89,7 +102,9 @@ class Blocks:
                     channel.halve_parts(block.lanes, pair)
                 else:
                     channel.mix_parts(block.lanes, rows)
-                run(block, x, block.gradient.copy_(gradient) if copies else gradient)
+                block.run(
+                    step, transform, x, block.gradient.copy_(gradient) if copies else gradient, block.gradient
+                )
                 block.x.copy_(x)
         step.segments = layout.segments
         torch.clear_autocast_cache()

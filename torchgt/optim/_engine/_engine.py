@@ -11,15 +11,17 @@ from typing import Any
 from torch import Tensor
 
 from ..._utils._memory import holds_values
+from ...comm._channels._compact import CompactChannel
 from ...comm._channels._plain import Channel, Lane
 from ...comm._communicator import Communicator
 from ...comm._protocol._session import Session
-from .._interface import Estimator, Step, Workspace
+from ...compression import Compact
+from .._interface import Estimator, Rule, Step, Workspace
 from .._interface._layout import Layout
 from .._interface._store import Store
 from .._interface._traits import traits_of
 from .._method import Method
-from . import _blocks
+from . import _blocks, _pieces
 from ._ddp import warn_of_ddp
 from ._finite import FiniteGuard
 from ._slips import Watched
@@ -59,11 +61,40 @@ class Engine:
         self.estimator, self.transform = copy.copy(method.estimator), copy.copy(method.transform)
         self.estimator.setup(work)
         self._committed_last = set(store.vectors)
+        if isinstance(compact := method.exchange.compressor, Compact) and layout.size:
+            store.piece = _pieces.width_for(layout)
         self.transform.setup(store)
         (rule := copy.copy(method.rule)).setup(work)
         self._estimator, self._rule = (
             Watched(part, [*store.vectors.values()]) for part in (self.estimator, rule)
         )
+        self._guard = FiniteGuard(method.nonfinite, comm.nodes, layout.shards)
+        self._early: Channel | None = None
+        self._late: Channel | None = None
+        self._blocks: _blocks.Blocks | None = None
+        self._pieces: _pieces.Pieces | None = None
+        if isinstance(compact, Compact) and store.piece:
+            self._set_up_pieces(rule, work, compact, store.piece)
+        else:
+            self._set_up_flat(rule, work)
+
+    def _set_up_pieces(self, rule: Rule, work: Workspace, compact: Compact, width: int) -> None:
+        store, layout = self.store, self.layout
+        if store.late or store.initial or store.before_sending or "parameters" not in work.streams:
+            raise ValueError(
+                f"{self.name} cannot take Compact, which needs a rule that sends the parameters as they are, "
+                "and only flat streams that are not blocking. Use Quantize"
+            )
+        spans = [segment.columns for segment in layout.segments]
+        self._early = CompactChannel(
+            self.session, store.early, layout.dtype, layout.device, compact, spans, width
+        )
+        store.finish_setup()
+        self._estimate = None if type(self.estimator) is Estimator else store.zeros()
+        self._pieces = _pieces.Pieces(rule, work, store, self._early, self._estimate)
+
+    def _set_up_flat(self, rule: Rule, work: Workspace) -> None:
+        store, method, layout = self.store, self.method, self.layout
         self._early, self._late = self._channel(store.early), self._channel(store.late)
         store.finish_setup()
         self._x = self._sent_x = (
@@ -79,8 +110,6 @@ class Engine:
             store.lent() if store.lent and self._backup is None and method.nonfinite == "skip" else None
         )
         self._gradient = store.zeros() if self._lent is None else self._lent
-        self._guard = FiniteGuard(method.nonfinite, comm.nodes, layout.shards)
-        self._blocks = None
         if self._early and self._early.in_parts and not layout.shards and self._suits_blocks():
             self._blocks = _blocks.Blocks(rule, work, store, self._early, self._x, self._gradient)
 
@@ -112,7 +141,9 @@ class Engine:
         if self.phase is Phase.UNJOINED or not self.session.is_open:
             self._join()
         self._send(step.ends_round)
-        if self._blocks and found_inf is None and (gradients := self._blocks.gradients()):
+        if self._pieces:
+            self._update_in_pieces(step, self._pieces, grad_scale, found_inf)
+        elif self._blocks and found_inf is None and (gradients := self._blocks.gradients()):
             self.phase = Phase.EMPTY
             self._blocks.update(step, self.transform, gradients)
             self.transform.finish(step)
@@ -122,18 +153,34 @@ class Engine:
         if step.ends_round:
             self.phase = Phase.EMPTY
             if self._overlap:
-                self._send(True, x_is_current=self._x is self._sent_x and not self.layout.rounds)
+                self._send(
+                    True, x_is_current=not (self._pieces or self.layout.rounds) and self._x is self._sent_x
+                )
         self._guard.warn()
         return loss
+
+    def _update_in_pieces(self, step: Step, pieces: _pieces.Pieces, grad_scale: Any, found_inf: Any) -> None:
+        if (estimate := self._estimate) is not None:
+            self._estimator.check("estimate", self.estimator.estimate(step, estimate), estimate)  # type: ignore[func-returns-value]
+        self._inspect(step, pieces.gradient_sums() if estimate is None else estimate, found_inf)
+        self._receive(step)
+        self.phase = Phase.EMPTY
+        self.estimator.commit(step)
+        self._estimator.check("commit", None)
+        pieces.update(step, self.transform, grad_scale)
+        self.transform.finish(step)
+
+    def _inspect(self, step: Step, gradient: Tensor, found_inf: Any) -> None:
+        if self.layout.shards and not self._overlap:
+            self.session.wait()  # on NCCL, the guard's all-reduce is unsafe beside a transfer in flight
+        step.skipped = self._guard.inspect(gradient, self.steps, found_inf)
 
     def _update(self, step: Step, found_inf: Any) -> None:
         """The rule on flat copies of the gradients and parameters."""
         if self._lent is not None:
             self._receive(step)
         self._estimator.check("estimate", self.estimator.estimate(step, self._gradient), self._gradient)  # type: ignore[func-returns-value]
-        if self.layout.shards and not self._overlap:
-            self.session.wait()  # on NCCL, the guard's all-reduce is unsafe beside a transfer in flight
-        step.skipped = self._guard.inspect(self._gradient, self.steps, found_inf)
+        self._inspect(step, self._gradient, found_inf)
         may_fail = self._backup is not None and step.ends_round
         restore = self.store.backup(self._backup, self._committed_last) if may_fail else None  # type: ignore[arg-type]
         try:
@@ -173,7 +220,9 @@ class Engine:
             if stale:
                 self._early.wire.wait()  # and leave all state as if it had never been sent
         if self.phase is Phase.EMPTY:
-            if not x_is_current:
+            if self._pieces:
+                self._pieces.pack(self.steps)
+            elif not x_is_current:
                 self.layout.read_parameters(self._sent_x)
             for change in self.store.before_sending:
                 change(self._sent_x)
@@ -197,8 +246,9 @@ class Engine:
         if not transport.checked:
             description["overlap"] = method.overlap  # with no tags, messages pair up by their order alone
         # A compressor need not send what all nodes hold already, which would take a coarse one many rounds.
-        unsent = [s for s in layout.segments if method.exchange.compressor and "primed" not in s.state]
-        start = layout.fingerprint(self._x, layout.segments if self.steps == 0 else unsent)
+        referenced = method.exchange.compressor and not self._pieces
+        unsent = [s for s in layout.segments if referenced and "primed" not in s.state]
+        start = layout.fingerprint(layout.segments if self.steps == 0 else unsent)
         self.session.step = self.steps
         same = self.session.open(description, layout.device, b"mixed" if start is None else start)
         for channel in channels:
@@ -215,6 +265,10 @@ class Engine:
             self._overlap = not any(network.gather(transport.has_company(), "step").values())
         self.phase = Phase.STAGED if self.steps % self.local_steps else Phase.EMPTY
         same &= start is not None
+        if self._pieces:
+            self._pieces.adopt_state()
+        if unsent:
+            layout.read_parameters(self._x)
         for segment in unsent:
             segment.state["primed"] = True
             for channel in channels if same else ():

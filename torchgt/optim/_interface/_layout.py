@@ -126,21 +126,25 @@ class Layout:
             self._views[id(flat)] = flat, self.split(flat)
         return self._views[id(flat)][1]
 
-    def _held(self) -> list[Tensor]:
+    def held(self) -> list[Tensor]:
+        """The parameters, or this rank's shards of them."""
         return list(map(_sharding.local, self.params)) if self.shards else self.params
 
+    def gradients(self) -> list[Tensor | None]:
+        return [_sharding.local_gradient(param) if self.shards else param.grad for param in self.params]
+
     def read_parameters(self, out: Tensor) -> None:
-        copy_all(self._cached_split(out), self._held())
+        copy_all(self._cached_split(out), self.held())
 
     def write_parameters(self, flat: Tensor) -> None:
-        copy_all(self._held(), self._cached_split(flat))
+        copy_all(self.held(), self._cached_split(flat))
         torch.clear_autocast_cache()  # or a pass under autocast would reuse the casts of the old values
 
     def read_gradients(self, out: Tensor) -> None:
         """A missing gradient counts as zero."""
         targets, gradients = [], []
-        for view, param in zip(self._cached_split(out), self.params, strict=True):
-            if (gradient := _sharding.local_gradient(param) if self.shards else param.grad) is None:
+        for view, gradient in zip(self._cached_split(out), self.gradients(), strict=True):
+            if gradient is None:
                 view.zero_()
             else:
                 targets.append(view)
@@ -159,16 +163,16 @@ class Layout:
             "frozen parameters": ", ".join(self.frozen) or "none",
         }
 
-    def fingerprint(self, out: Tensor, segments: Sequence[Segment]) -> bytes | None:
-        """Read the parameters. A digest of those of `segments`, or None if the nodes held here differ."""
-        if not (segments and holds_values(out)):
+    def fingerprint(self, segments: Sequence[Segment]) -> bytes | None:
+        """A digest of the parameters of `segments`, or None if the nodes held here differ."""
+        params = [_sharding.local(param).detach() for segment in segments for param in segment.params]
+        if not (params and holds_values(params[0])):
             return b""
-        self.read_parameters(out)
         digest = hashlib.sha256()
-        for values in (segment.of(out) for segment in segments):
+        for values in (param.reshape(self.rows, param.numel() // self.rows) for param in params):
             if not torch.equal(values, values[:1].expand_as(values)):
                 return None
-            digest.update(values[0].cpu().numpy().data)
+            digest.update(values[0].to(self.dtype).cpu().contiguous().numpy().data)
         return digest.digest()
 
 

@@ -20,6 +20,7 @@ class Store:
         early, late: The lanes that travel between steps, and those that travel inside one.
         initial: The first value of each lane that is no flat tensor.
         lent: A flat tensor that may hold the gradient between an exchange and the rule's update.
+        piece: The most columns that a step works on at once, if it never works on all.
         awaited: This step has yet to exchange the late lanes.
     """
 
@@ -36,12 +37,24 @@ class Store:
         self.before_sending: list[Callable[[Tensor], object]] = []
         self.rates: Callable[[Sequence[Segment]], Sequence[float]] | None = None
         self.complete = self.awaited = False
+        self.piece: int | None = None
+        self._narrow: list[Tensor] = []
 
     def zeros(self, rows: int | None = None) -> Tensor:
         layout = self.layout
         return torch.zeros(
             layout.rows if rows is None else rows, layout.size, dtype=layout.dtype, device=layout.device
         )
+
+    def scratch(self) -> Tensor:
+        """As wide as what a step works on at once."""
+        if self.piece is None:
+            return self.zeros()
+        self._narrow.append(self.zeros(0).new_zeros(self.layout.rows, self.piece))
+        return self._narrow[-1]
+
+    def is_narrow(self, tensor: Tensor) -> bool:
+        return any(tensor is each for each in self._narrow)
 
     def vector(self, name: str, rows: int | None = None) -> Tensor:
         if name not in self.vectors:

@@ -77,8 +77,8 @@ class Workspace:
         self.streams: dict[str, Stream] = {}
 
     def scratch(self) -> Tensor:
-        """A flat tensor that is not saved."""
-        return self._store.zeros()
+        """A flat tensor that is not saved. Under `Compact`, a rule's is one that all its blocks share."""
+        return self._store.scratch()
 
     def vector(self, name: str, rows: int | None = None) -> Tensor:
         """Flat state that starts at zero, and shows as `optimizer.state[p][name]`.

@@ -1,0 +1,37 @@
+"""Compression that keeps no copy of the model."""
+
+from .._utils._arguments import as_integer
+from ._base import Compressor
+
+
+class Compact(Compressor):
+    """Sends a few bits of each number, with no reference copies. The compressor to try first.
+
+    Neighbours' parameters are close, so only their low bits travel, and the receiver supplies the high bits
+    from its own. A checksum for each 256 numbers shows when that fails: those numbers are then left unmixed,
+    and their range widens until it covers the distance. The tracker, which goes to zero at the optimum, is
+    simply rounded. The rounding errors shrink as the nodes agree, so an exact method stays exact.
+
+    The optimizer steps a piece of the model at a time, and holds no float copy of any message. It takes
+    neither `adapt_then_combine` nor `local_steps`.
+
+    Args:
+        bits: The most that a number takes on average, scales included, over the vectors sent. From 3 to 8,
+            and at least 4 for `DSGD`. A parameter group is padded to a multiple of 256 numbers.
+        seed: Of the dither that nodes share. The global random state is never used.
+
+    Example:
+        >>> import torch, torchgt
+        >>> x = torch.zeros(4, 1024, requires_grad=True)
+        >>> comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(4))
+        >>> optimizer = torchgt.GTAdamW([x], comm=comm, compressor=Compact(bits=4))
+        >>> optimizer.step()
+        >>> round(8 * comm.bytes_sent / (2 * x.numel()), 1)  # bits a number, in each of two vectors
+        3.7
+    """
+
+    def __init__(self, bits: int = 4, *, seed: int = 0) -> None:
+        self.bits = as_integer("bits", bits, 1)
+        if not 3 <= self.bits <= 8:
+            raise ValueError(f"bits must be from 3 to 8, got {bits}; for fewer, use Quantize")
+        super().__init__(seed=seed)

@@ -1,0 +1,180 @@
+"""The step of `Compact`: a rule run on one piece of the model at a time, with no flat copy of anything.
+
+A piece of the parameters and their gradients is gathered into scratch, where the neighbours' message is
+decoded against it, the rule moves it, and from where it is written back.
+"""
+
+import bisect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...comm._channels._compact import CompactChannel, Piece
+from ...compression._codecs import BLOCK
+from .._interface import Rule, Step, Workspace
+from .._interface._layout import Layout, copy_all
+from .._interface._store import Store
+from .._transforms import Transform
+from ._blocks import Block
+
+# A dozen scratch tensors have a piece's size, and with this many pieces they hold a quarter of the model.
+_PIECES = 48
+_FEWEST, _IN_CACHE = 2**12, 2**17  # numbers in a piece
+
+
+def width_for(layout: Layout) -> int:
+    """A piece's columns."""
+    width = max(layout.size // _PIECES, _FEWEST // layout.rows)
+    if layout.device.type == "cpu":
+        width = max(min(width, _IN_CACHE * torch.get_num_threads() // layout.rows), BLOCK)
+    return -(-min(width, layout.size) // BLOCK) * BLOCK
+
+
+class _Columns:
+    """Tensors in the parameters' shapes, read and written as a flat one's columns, from left to right."""
+
+    def __init__(self, layout: Layout, tensor_of: Callable[[int], Tensor | None]) -> None:
+        self._layout, self._tensor_of = layout, tensor_of
+        self._stops = [columns.stop for columns in layout.columns]
+        self._open: dict[int, Tensor] = {}  # a view of each tensor in hand, or a copy if its strides ask it
+
+    def _overlaps(self, columns: slice, out: Tensor) -> Iterator[tuple[int, Tensor, slice]]:
+        for number in range(bisect.bisect_right(self._stops, columns.start), len(self._stops)):
+            whole = self._layout.columns[number]
+            if whole.start >= columns.stop:
+                break
+            start, stop = max(whole.start, columns.start), min(whole.stop, columns.stop)
+            if start < stop:
+                view = out[:, start - columns.start : stop - columns.start]
+                yield number, view, slice(start - whole.start, stop - whole.start)
+
+    def read(self, columns: slice, out: Tensor) -> None:
+        """A missing tensor counts as zero."""
+        before, self._open, self._pairs = self._open, {}, ([], [])
+        for number, view, part in self._overlaps(columns, out):
+            if (flat := before.get(number)) is None:
+                if (tensor := self._tensor_of(number)) is None:
+                    view.zero_()
+                    continue
+                flat = (tensor if tensor.layout == torch.strided else tensor.to_dense()).reshape(len(out), -1)
+            self._open[number] = flat
+            self._pairs[0].append(view)
+            self._pairs[1].append(flat[:, part])
+        copy_all(*self._pairs)
+
+    def write_back(self, columns: slice) -> None:
+        """What was last read, as it is now."""
+        copy_all(*self._pairs[::-1])
+        for number, flat in self._open.items():
+            tensor = self._tensor_of(number)
+            if self._stops[number] <= columns.stop and tensor is not None and not tensor.is_contiguous():
+                tensor.copy_(flat.view(tensor.shape).clone())
+
+
+class _Rehearsal(Step):
+    """A step that only measures the direction that the real one will clip."""
+
+    def __init__(self, step: Step) -> None:
+        vars(self).update(vars(step))
+        self.norm: Tensor | None = None
+
+    def clip(self, direction: Tensor) -> Tensor:
+        if self.norm is None:
+            self.norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
+        return direction
+
+    def descend(self, x: Tensor, direction: Tensor) -> None:
+        self.clip(direction)
+
+
+class Pieces:
+    """`estimate` holds the estimator's result, or is None if that is plainly `.grad`."""
+
+    def __init__(
+        self, rule: Rule, work: Workspace, store: Store, channel: CompactChannel, estimate: Tensor | None
+    ) -> None:
+        self._store, self._layout, self._channel, self._estimate = store, store.layout, channel, estimate
+        self._gradient = torch.zeros_like(channel.x)
+        self._pieces = [
+            (piece, Block(rule, work, store, channel, segment, piece.columns))
+            for segment, pieces in zip(store.layout.segments, channel.pieces, strict=True)
+            for piece in pieces
+        ]
+        self._saved: dict[str, Tensor] = {}
+
+    def adopt_state(self) -> None:
+        """Take up a saved reach. If the parameters have changed since, it starts again from nothing."""
+        reach, saved = self._channel.reach, self._store.values.get("reach")
+        if saved is not None and saved.shape == reach.shape:
+            reach.copy_(saved)
+        self._store.values["reach"] = reach
+
+    def pack(self, round_: int) -> None:
+        parameters = _Columns(self._layout, self._layout.held().__getitem__)
+        self._channel.begin_packing(round_)
+        for piece, _ in self._pieces:
+            parameters.read(piece.columns, self._channel.x)
+            self._channel.pack(piece)
+
+    def gradient_sums(self) -> Tensor:
+        """For each node, a number that is finite only if its whole gradient is."""
+        layout = self._layout
+        sums = [torch.zeros(layout.rows, dtype=layout.dtype, device=layout.device)]
+        for gradient, shape in zip(layout.gradients(), layout.shapes, strict=True):
+            if gradient is not None:
+                dense = gradient if gradient.layout == torch.strided else gradient.to_dense()
+                own = dense.unsqueeze(-1).sum(tuple(range(-len(shape) - 1, 0)), dtype=layout.dtype)
+                sums.append(own.reshape(layout.rows))
+        return torch.stack(sums, dim=1)
+
+    def update(self, step: Step, transform: Transform, grad_scale: Any) -> None:
+        channel, layout = self._channel, self._layout
+        if transform.max_grad_norm is not None:
+            transform.known_norm = self._rehearse(step, transform, grad_scale)
+        parameters = _Columns(layout, layout.held().__getitem__)
+        for piece, block, x, gradient in self._gathered(parameters, grad_scale):
+            channel.mix_parameters(piece)
+            channel.mix_others(piece)
+            block.run(step, transform, x, gradient, gradient)
+            channel.note_move(piece)
+            parameters.write_back(piece.columns)
+        step.segments = layout.segments
+        torch.clear_autocast_cache()
+
+    def _rehearse(self, step: Step, transform: Transform, grad_scale: Any) -> Tensor:
+        """The norm that clipping needs depends on every piece. So run the rule on each, and undo it."""
+        layout, vectors, norms = self._layout, self._store.vectors, []
+        parameters = _Columns(layout, layout.held().__getitem__)
+        for piece, block, x, gradient in self._gathered(parameters, grad_scale):
+            known = [name for name in vectors if name in transform.before_descent or name in block.vectors]
+            state = [vectors[name][:, piece.columns] for name in known]
+            for name in known:
+                if name not in self._saved:
+                    self._saved[name] = torch.zeros_like(self._gradient)
+            saved = [self._saved[name][:, : x.shape[1]] for name in known]
+            copy_all(saved, state)
+            self._channel.mix_others(piece)
+            block.run(rehearsal := _Rehearsal(step), transform, x, gradient, gradient)
+            copy_all(state, saved)
+            for name in vectors.keys() & transform.before_descent - set(known):  # made just now
+                vectors[name][:, piece.columns].zero_()
+            norms.append(torch.zeros_like(x[:, :1]) if rehearsal.norm is None else rehearsal.norm)
+        return torch.linalg.vector_norm(torch.cat(norms, dim=1), dim=1, keepdim=True)
+
+    def _gathered(
+        self, parameters: _Columns, grad_scale: Any
+    ) -> Iterator[tuple[Piece, Block, Tensor, Tensor]]:
+        gradients = _Columns(self._layout, self._layout.gradients().__getitem__)
+        for piece, block in self._pieces:
+            width = piece.columns.stop - piece.columns.start
+            x, gradient = self._channel.x[:, :width], self._gradient[:, :width]
+            parameters.read(piece.columns, x)
+            if self._estimate is not None:
+                gradient.copy_(self._estimate[:, piece.columns])
+            else:
+                gradients.read(piece.columns, gradient)
+                if grad_scale is not None:
+                    gradient.div_(grad_scale.to(gradient.device))
+            yield piece, block, x, gradient
