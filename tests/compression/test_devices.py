@@ -9,7 +9,7 @@ from _harness import limited_links, processes
 
 import torchgt
 from tests.optim.test_cuda import fake_cuda, fake_steps
-from torchgt.compression import Cast, Quantize, RandomK, TopK
+from torchgt.compression import Cast, Compact, Quantize, RandomK, TopK
 
 
 @pytest.mark.parametrize(
@@ -17,6 +17,8 @@ from torchgt.compression import Cast, Quantize, RandomK, TopK
     [
         ({"compressor": Quantize(8, block_size=5)}, False),
         ({"compressor": Quantize(1)}, False),
+        ({"compressor": Compact(), "max_grad_norm": 1.0}, False),
+        ({"compressor": Compact(3)}, True),
         ({"compressor": Quantize(3), "local_steps": 2}, True),
         ({"compressor": Cast(torch.float16), "adapt_then_combine": True}, False),
         ({"compressor": TopK(0.34)}, False),
@@ -40,6 +42,7 @@ ON_THE_LINK = [
     ({"compressor": Cast(torch.bfloat16)}, 16),
     ({"compressor": Quantize(8)}, 8 + 1 / 16),
     ({"compressor": Quantize(3)}, 3 + 1 / 16),
+    ({"compressor": Compact(4)}, (4 + 3 / 16 + 3 + 1 / 4) / 2),
     ({"compressor": TopK(1 / 4)}, 8 + 1),
     ({"compressor": TopK(1 / 64)}, 1),
     ({"compressor": RandomK(1 / 8)}, 4),

@@ -197,6 +197,9 @@ def four_ranks(rank, folder):
     results["resumed"] = resumed(mesh, comm, half, folder / "run")
     compressor = torchgt.compression.Quantize(bits=4)
     results["compressed"] = resumed(mesh, comm, half, folder / "compressed", compressor=compressor)
+    results["compact"] = resumed(
+        mesh, comm, half, folder / "compact", compressor=torchgt.compression.Compact()
+    )
     results["first release"] = from_whole_dtensors(mesh, comm, half, folder / "old")
     results["files"] = sorted(path.name for path in (folder / "run").glob("*/*"))
     results["errors"] = refusals_of_checkpoints(mesh, comm, folder / "run")
@@ -257,7 +260,7 @@ def test_on_nccl_no_exchange_is_in_flight_while_the_shards_talk(ranks):
         assert_close(iterates, {name: results[name] for name in ON_NCCL})
 
 
-@pytest.mark.parametrize("name", ["resumed", "compressed"])
+@pytest.mark.parametrize("name", ["resumed", "compressed", "compact"])
 def test_a_run_resumes_bit_for_bit_from_a_file_for_each_rank(ranks, name):
     for results in ranks:
         saved, *loaded = results[name]

@@ -1,9 +1,9 @@
 """The two codes of `Compact`, for pieces of a vector that are `[rows, blocks, BLOCK]`.
 
-Every operation writes into scratch that is made once, and none makes a GPU's host wait.
+Every operation on a whole piece writes into scratch that is made once, and none makes a GPU's host wait. A
+small piece's time goes to calling torch, so views are made once too.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ._bits import planes
 from ._rounding import round_up
 
 BLOCK = 256
-_SCALED_TOGETHER = 64
+SCALED_TOGETHER = 64
 _WORDS = BLOCK // 8
 _EACH_BYTE = 0x0101010101010101
 
@@ -22,84 +22,83 @@ Fields = list[tuple[tuple[int, ...], torch.dtype]]
 """The shape and dtype of each tensor that a block is sent as."""
 
 
-class Scratch(NamedTuple):
-    first: Tensor
-    second: Tensor
-    integers: Tensor
-    codes: Tensor
-    words: Tensor
+class Scratch:
+    """Three tensors like a piece, and two of bytes, with the views that the codecs take of them."""
 
-    @classmethod
-    def like(cls, values: Tensor) -> "Scratch":
-        # The two never hold anything at the same time.
-        second = torch.zeros_like(values)
-        integers = second.view(torch.int32 if values.dtype == torch.float32 else torch.int64)
-        codes, words = (torch.zeros_like(values, dtype=torch.uint8) for _ in range(2))
-        return cls(torch.zeros_like(values), second, integers, codes, words.view(torch.int64))
-
-    def cut(self, blocks: int) -> "Scratch":
-        return Scratch(*(each[:, :blocks] for each in self))
+    def __init__(self, first: Tensor, second: Tensor, integers: Tensor, codes: Tensor, words: Tensor) -> None:
+        self.first, self.second, self.codes = first, second, codes
+        self.levels = first.unflatten(2, (-1, SCALED_TOGETHER))
+        self.integers = integers.view(torch.int32 if second.dtype == torch.float32 else torch.int64)
+        self.code_words, self.words = codes.view(torch.int64), words.view(torch.int64)
+        self.code_runs, self.runs = (
+            {width: each.unflatten(2, (8 // width, -1)) for width in (1, 2, 4, 8)}
+            for each in (self.code_words, self.words)
+        )
 
 
-def largest(values: Tensor, scratch: Tensor) -> Tensor:
+def largest(values: Tensor, scratch: Tensor, out: Tensor | None = None) -> Tensor:
     # Much quicker than an infinity norm or aminmax, which torch does not vectorize on a CPU.
-    return torch.abs(values, out=scratch).amax(dim=-1, keepdim=True)
+    return torch.amax(torch.abs(values, out=scratch), dim=-1, keepdim=True, out=out)
 
 
 class _Codec:
-    """Packs the low `bits` of byte codes, eight codes to an operation."""
+    """Packs the low `bits` of byte codes, eight codes to an operation. A message begins with the planes."""
 
     def __init__(self, bits: int, device: torch.device) -> None:
         self.bits = bits
         self._planes = [
-            (slice(low * _WORDS // 8, (low + width) * _WORDS // 8), low, (2**width - 1) * _EACH_BYTE, width)
-            for width, low in planes(bits)
+            (
+                width,
+                low,
+                (2**width - 1) * _EACH_BYTE if width < 8 else -1,
+                torch.arange(0, 8, width, device=device)[:, None],
+            )
+            for width, low in (planes(bits) or [(8, 0)])
         ]
-        self._shifts = {width: torch.arange(0, 8, width, device=device)[:, None] for width in (1, 2, 4)}
 
-    def _pack(self, scratch: Scratch, out: Tensor) -> None:
-        codes = scratch.codes.view(torch.int64)
-        if self.bits == 8:
-            out.copy_(codes)
-        for span, low, mask, width in self._planes:
+    def _plane_fields(self) -> Fields:
+        return [((1, width * _WORDS // 8), torch.int64) for width, *_ in self._planes]
+
+    def _pack(self, scratch: Scratch, parts: list[Tensor]) -> None:
+        for (width, low, mask, shifts), part in zip(self._planes, parts, strict=False):
+            codes = scratch.code_words
             words = torch.bitwise_right_shift(codes, low, out=scratch.words) if low else codes
-            runs = torch.bitwise_and(words, mask, out=scratch.words).unflatten(2, (8 // width, -1))
-            torch.sum(runs.bitwise_left_shift_(self._shifts[width]), dim=2, out=out[..., span])
+            torch.bitwise_and(words, mask, out=scratch.words)
+            torch.sum(scratch.runs[width].bitwise_left_shift_(shifts), dim=2, keepdim=True, out=part)
 
-    def _unpack(self, packed: Tensor, scratch: Scratch) -> Tensor:
-        codes = scratch.codes.view(torch.int64)
-        if self.bits == 8:
-            codes.copy_(packed)
-        for span, low, mask, width in self._planes:
-            target = scratch.words if low else codes
-            runs = target.unflatten(2, (8 // width, -1))
-            torch.bitwise_right_shift(packed[:, :, None, span], self._shifts[width], out=runs)
-            target.bitwise_and_(mask)
+    def _unpack(self, parts: list[Tensor], scratch: Scratch) -> Tensor:
+        for (width, low, mask, shifts), part in zip(self._planes, parts, strict=False):
+            torch.bitwise_right_shift(part, shifts, out=(scratch.runs if low else scratch.code_runs)[width])
+            words = (scratch.words if low else scratch.code_words).bitwise_and_(mask)
             if low:
-                codes.add_(target, alpha=2**low)
+                scratch.code_words.add_(words, alpha=2**low)
         return scratch.codes
 
 
 class Rounded(_Codec):
-    """Each number goes to the nearest of 2**bits - 1 even levels that span its 64, zero among them."""
+    """Each number goes to the nearest of 2**bits - 1 even levels that span its 64, zero among them.
+
+    Its values are `[rows, blocks, 4, 64]`, and a message ends with the levels' spacing.
+    """
+
+    def __init__(self, bits: int, device: torch.device) -> None:
+        super().__init__(bits, device)
+        self._top = 2 ** (bits - 1) - 1
 
     def fields(self, dtype: torch.dtype) -> Fields:
-        return [((self.bits * _WORDS // 8,), torch.int64), ((BLOCK // _SCALED_TOGETHER, 1), torch.bfloat16)]
+        return [*self._plane_fields(), ((BLOCK // SCALED_TOGETHER, 1), torch.bfloat16)]
 
     def encode(self, values: Tensor, parts: list[Tensor], scratch: Scratch) -> None:
-        top = 2 ** (self.bits - 1) - 1
-        values, levels = (each.unflatten(2, (-1, _SCALED_TOGETHER)) for each in (values, scratch.first))
-        scale = parts[1].copy_(round_up(largest(values, levels).div_(top)))
-        torch.div(values, scale.to(values.dtype), out=levels).round_()
+        scale = largest(values, scratch.levels)
+        torch.div(values, scale.copy_(parts[-1].copy_(round_up(scale.div_(self._top)))), out=scratch.levels)
         # By way of integers, as torch's cast from floats to bytes is slow.
-        scratch.codes.copy_(scratch.integers.copy_(scratch.first.add_(top)))
-        self._pack(scratch, parts[0])
+        scratch.codes.copy_(scratch.integers.copy_(scratch.first.round_())).add_(self._top)
+        self._pack(scratch, parts)
 
-    def add_to(self, total: Tensor, parts: list[Tensor], weight: Tensor, scratch: Scratch) -> None:
-        """Add each row's `weight` times the numbers that `parts` stand for."""
-        levels = scratch.first.copy_(self._unpack(parts[0], scratch)).sub_(2 ** (self.bits - 1) - 1)
-        total, levels = (each.unflatten(2, (-1, _SCALED_TOGETHER)) for each in (total, levels))
-        total.addcmul_(levels, weight[..., None] * parts[1])
+    def levels(self, parts: list[Tensor], scratch: Scratch) -> Tensor:
+        """The numbers that were sent, in units of their spacing."""
+        scratch.first.copy_(self._unpack(parts, scratch).view(torch.int8).sub_(self._top))
+        return scratch.levels
 
 
 class Draws(NamedTuple):
@@ -111,17 +110,17 @@ class Draws(NamedTuple):
     @classmethod
     def of(cls, seed: int, round_: int, scratch: Scratch) -> "Draws":
         raw = np.random.PCG64([seed % 2**64, round_]).random_raw(BLOCK)
-        on_device = functools.partial(Tensor.to, non_blocking=True)
         dither = torch.from_numpy((raw >> np.uint64(56)) / 256 - 0.5)
         odd = torch.from_numpy((raw % np.uint64(2**31)).astype(np.int64) | 1)
-        return cls(on_device(dither, scratch.first), on_device(odd, scratch.integers))
+        return cls(dither.to(scratch.first, non_blocking=True), odd.to(scratch.integers, non_blocking=True))
 
 
 class Modular(_Codec):
     """A number goes to the nearest point of a dithered grid, and only that point's low bits are sent.
 
     The receiver takes the point with those bits that is nearest to its own number. That is right if the two
-    are within the sender's *reach*, and a checksum of the high bits tells whether they were.
+    are within `cells_in_reach` of each other. A message ends with a checksum of the high bits, which tells
+    whether they were, and the size of a cell.
     """
 
     def __init__(self, bits: int, device: torch.device) -> None:
@@ -131,36 +130,35 @@ class Modular(_Codec):
 
     def fields(self, dtype: torch.dtype) -> Fields:
         checksum = torch.int32 if dtype == torch.float32 else torch.int64
-        return [((self.bits * _WORDS // 8,), torch.int64), ((1,), torch.bfloat16), ((1,), checksum)]
+        return [*self._plane_fields(), ((1,), checksum), ((1,), torch.bfloat16)]
 
     def encode(
-        self, values: Tensor, reach: Tensor, draws: Draws, parts: list[Tensor], scratch: Scratch
+        self, values: Tensor, least: Tensor, draws: Draws, parts: list[Tensor], scratch: Scratch
     ) -> None:
-        finest = largest(values, scratch.first).mul_(2 * torch.finfo(values.dtype).eps)  # for exact integers
-        cell = parts[1].copy_(round_up(torch.maximum(reach / self.cells_in_reach, finest)))
-        points = scratch.integers.copy_(self._in_cells(values, cell, draws, scratch.first).round_())
+        """With cells of at `least` that size, and so large that each point's number is an exact integer."""
+        cell = largest(values, scratch.first).mul_(2 * torch.finfo(values.dtype).eps).clamp_(min=least)
+        cell.copy_(parts[-1].copy_(round_up(cell)))
+        points = scratch.integers.copy_(torch.addcdiv(draws.dither, values, cell, out=scratch.first).round_())
         scratch.codes.copy_(points)
-        self._pack(scratch, parts[0])
-        parts[2].copy_(self._checksum(points.bitwise_right_shift_(self.bits), draws))
+        self._pack(scratch, parts)
+        self._checksum(points.bitwise_right_shift_(self.bits), draws, parts[-2])
 
-    def own_error(self, values: Tensor, parts: list[Tensor], draws: Draws, scratch: Scratch) -> Tensor:
-        """What the listeners take for `values`, less `values`, in cells."""
-        position = self._in_cells(values, parts[1], draws, scratch.first)
-        return torch.round(position, out=scratch.second).sub_(position)
+    def own_error(self, values: Tensor, cell: Tensor, draws: Draws, scratch: Scratch) -> Tensor:
+        """`values` less what the listeners take them for, in cells."""
+        position = torch.addcdiv(draws.dither, values, cell, out=scratch.first)
+        return position.sub_(torch.round(position, out=scratch.second))
 
     def decode(
-        self, values: Tensor, parts: list[Tensor], draws: Draws, scratch: Scratch, spare: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The sender's numbers less `values`, in its cells, and for each block whether that is so."""
-        offset = self._in_cells(values, parts[1], draws, scratch.first)
-        offset.sub_(spare.copy_(self._unpack(parts[0], scratch)))
-        high = torch.mul(offset, 1 / self._modulus, out=spare).round_()
-        right = self._checksum(scratch.integers.copy_(high), draws) == parts[2]
-        return offset.neg_().add_(high, alpha=self._modulus), right
+        self, values: Tensor, cell: Tensor, parts: list[Tensor], draws: Draws, scratch: Scratch, right: Tensor
+    ) -> Tensor:
+        """`values` less the sender's numbers, in its cells. `right` gets whether each block is so."""
+        offset = torch.addcdiv(draws.dither, values, cell, out=scratch.first)
+        offset.sub_(scratch.second.copy_(self._unpack(parts, scratch)))
+        high = torch.mul(offset, 1 / self._modulus, out=scratch.second).round_()
+        offset.sub_(high, alpha=self._modulus).nan_to_num_(0, 0, 0)
+        torch.eq(self._checksum(scratch.integers.copy_(high), draws), parts[-2], out=right)
+        return offset
 
-    def _in_cells(self, values: Tensor, cell: Tensor, draws: Draws, out: Tensor) -> Tensor:
-        return torch.addcdiv(draws.dither, values, cell.to(values.dtype), out=out)
-
-    def _checksum(self, high: Tensor, draws: Draws) -> Tensor:
+    def _checksum(self, high: Tensor, draws: Draws, out: Tensor | None = None) -> Tensor:
         """It wraps around. The multipliers are odd, so one wrong number always changes it."""
-        return high.mul_(draws.multipliers).sum(dim=2, keepdim=True, dtype=high.dtype)
+        return torch.sum(high.mul_(draws.multipliers), dim=2, keepdim=True, dtype=high.dtype, out=out)

@@ -6,7 +6,7 @@ fixed point, since the nodes' own gradients do not vanish at the optimum; so tho
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,8 +23,8 @@ class Transform:
     """The optimizer's arguments that each parameter group holds."""
     before_descent: frozenset[str] = frozenset()
     """The vectors that `prepare` changes."""
-    known_norm: Tensor | None = None
-    """The norm of this step's whole direction, if `descend` sees only a piece of it."""
+    known_scale: Tensor | None = None
+    """What `clipping` found for this step's whole direction, if `descend` sees only a piece of it."""
 
     def __init__(self, max_grad_norm: float | None = None) -> None:
         if max_grad_norm is not None and max_grad_norm != math.inf:
@@ -72,10 +72,9 @@ class Transform:
 
     def clipping(self, direction: Tensor) -> Tensor | None:
         """Each node's factor, as `torch.nn.utils.clip_grad_norm_` would choose it."""
-        if self.max_grad_norm is None:
-            return None
-        if (norm := self.known_norm) is None:
-            norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
+        if self.max_grad_norm is None or self.known_scale is not None:
+            return self.known_scale
+        norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
         if shards := self.store.layout.shards:
             norm = shards.sum(norm.square()).sqrt_()
         return (self.max_grad_norm / (norm + 1e-6)).clamp_(max=1)
@@ -147,6 +146,17 @@ class Momentum(Transform):
                 started.fill_(1) if step.skipped is None else started.masked_fill_(~step.skipped, 1)
 
 
+class _Factors(NamedTuple):
+    """The numbers of one Adam step, each `[nodes, 1]`. Those of a skipped node leave it as it is."""
+
+    kept: Tensor  # by weight decay
+    first: Tensor  # the weights of a new sample in the two moments
+    second: Tensor
+    bias: Tensor  # of the first moment
+    eps: Tensor
+    size: Tensor
+
+
 class Adaptive(Transform):
     """What the forms of Adam share: its options, its second moment, and the step that divides by that."""
 
@@ -166,36 +176,62 @@ class Adaptive(Transform):
         self.scratch = store.scratch()
         store.claim("max_exp_avg_sq")
         store.optional.add("max_exp_avg_sq")
+        self._known: dict[int, _Factors] = {}
+        self._known_in: Step | None = None
         # Made now, so that it shows in `optimizer.state`, and a saved one is cast to the present dtype.
         for segment in store.layout.segments:
             self._count(segment, "step")
 
+    def overwrites_gradient(self, segment: Segment) -> bool:
+        if segment.options.get("decoupled_weight_decay", True):
+            return bool(segment.options["maximize"])
+        return super().overwrites_gradient(segment)
+
     def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
         if segment.options.get("decoupled_weight_decay", True):
-            x.mul_(_unless_skipped(step, self._count(segment, "step"), 1 - segment.lr * decay, 1))
+            x.mul_(self._factors(step, segment).kept)
         else:
             super()._decay(step, segment, x, gradient, decay)
 
     def _scratch_like(self, tensor: Tensor) -> Tensor:
         return self.scratch[:, : tensor.shape[1]]  # the same memory for each block, so it stays in the cache
 
+    def _factors(self, step: Step, segment: Segment) -> _Factors:
+        """Worked out once a step for all the blocks of a segment, which share its state."""
+        if self._known_in is not step:
+            self._known, self._known_in = {}, step
+        if (key := id(segment.state)) not in self._known:
+            options, before = segment.options, segment.state["step"]
+            (beta1, beta2), active = map(float, options["betas"]), _unless_skipped(step, before, 1)
+            bias, root = _bias(beta1, before + active), _bias(beta2, before + active).sqrt_()
+            self._known[key] = _Factors(
+                kept=_unless_skipped(step, before, 1 - segment.lr * float(options["weight_decay"]), 1),
+                first=(1 - beta1) * active,
+                second=(1 - beta2) * active,
+                bias=bias,
+                eps=root * float(options["eps"]),
+                size=active * root / bias,
+            )
+        return self._known[key]
+
     def _move(self, step: Step, segment: Segment, x: Tensor, mean: Tensor, sample: Tensor) -> None:
         """Take `sample` into the second moment, and then Adam's step along the first, `mean`."""
-        (beta1, beta2), square = map(float, segment.options["betas"]), segment.of(self.square)
-        active, scratch = _unless_skipped(step, segment.state["step"], 1), self._scratch_like(mean)
-        count = segment.state["step"] + active
-        square.lerp_(torch.mul(sample, sample, out=scratch), (1 - beta2) * active)
+        factors, square, scratch = (
+            self._factors(step, segment),
+            segment.of(self.square),
+            self._scratch_like(mean),
+        )
+        square.lerp_(torch.mul(sample, sample, out=scratch), factors.second)
         if segment.options["amsgrad"]:
             largest = segment.of(self.store.vector("max_exp_avg_sq"))
             square = torch.maximum(largest, square, out=largest)
-        root = _bias(beta2, count).sqrt_()
-        torch.sqrt(square, out=scratch).add_(root * float(segment.options["eps"]))
-        torch.div(mean, scratch, out=scratch)
-        segment.of(x).addcmul_(scratch, active * root / _bias(beta1, count), value=-segment.lr)
+        torch.sqrt(square, out=scratch).add_(factors.eps)
+        segment.of(x).addcmul_(torch.div(mean, scratch, out=scratch), factors.size, value=-segment.lr)
 
     def finish(self, step: Step) -> None:
         for segment in step.segments:
             segment.state["step"] += _unless_skipped(step, segment.state["step"], 1)
+        self._known_in = None  # a step holds the user's closure
 
 
 class Adam(Adaptive):
@@ -212,9 +248,7 @@ class Adam(Adaptive):
         for segment in step.segments:
             d, mean = segment.of(direction), segment.of(self.mean)
             d = d if scale is None else torch.mul(d, scale, out=self._scratch_like(d))
-            mean.lerp_(
-                d, _unless_skipped(step, segment.state["step"], 1 - float(segment.options["betas"][0]))
-            )
+            mean.lerp_(d, self._factors(step, segment).first)
             self._move(step, segment, x, mean, d)
 
 
@@ -228,7 +262,7 @@ class AdamOfMomentum(Adaptive):
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
         for segment in step.segments:
             beta1, mean = float(segment.options["betas"][0]), segment.of(direction)
-            scale = (1 - beta1) ** -0.5 / _bias(beta1, segment.state["step"] + 1)
+            scale = (1 - beta1) ** -0.5 / self._factors(step, segment).bias
             self._move(step, segment, x, mean, torch.mul(mean, scale, out=self._scratch_like(mean)))
 
 

@@ -122,6 +122,19 @@ def is_timeout(error: RuntimeError) -> bool:
     return "timed out" in str(error).lower()
 
 
+@contextlib.contextmanager
+def _unprofiled() -> Iterator[None]:
+    """torch corrupts its memory if a transfer that the profiler is recording outlives the profiler."""
+    if not torch.autograd._profiler_enabled():  # noqa: SLF001
+        yield
+        return
+    torch.autograd._enable_record_function(False)  # noqa: SLF001
+    try:
+        yield
+    finally:
+        torch.autograd._enable_record_function(True)  # noqa: SLF001
+
+
 def _on_host(tensor: Tensor) -> Tensor:
     """gloo sends from and receives into CPU memory only."""
     if tensor.is_cpu:
@@ -182,7 +195,8 @@ class GlooTransport(GroupTransport):
         return transfer
 
     def post_ahead(self, tag: int, sends: Messages, receives: Messages) -> None:
-        posted = {peer: self._transfer(self, tag, [], [(peer, tensor)]) for peer, tensor in receives}
+        with _unprofiled():
+            posted = {peer: self._transfer(self, tag, [], [(peer, tensor)]) for peer, tensor in receives}
         backend = self.group._get_backend(torch.device("cpu"))  # noqa: SLF001
         self.ledger.ahead[tag] = _Ahead(tag, posted, [peer for peer, _ in sends], backend)
 

@@ -96,7 +96,7 @@ class Pieces:
         self, rule: Rule, work: Workspace, store: Store, channel: CompactChannel, estimate: Tensor | None
     ) -> None:
         self._store, self._layout, self._channel, self._estimate = store, store.layout, channel, estimate
-        self._gradient = torch.zeros_like(channel.x)
+        self._gradient = store.scratch()
         self._pieces = [
             (piece, Block(rule, work, store, channel, segment, piece.columns))
             for segment, pieces in zip(store.layout.segments, channel.pieces, strict=True)
@@ -115,7 +115,7 @@ class Pieces:
         parameters = _Columns(self._layout, self._layout.held().__getitem__)
         self._channel.begin_packing(round_)
         for piece, _ in self._pieces:
-            parameters.read(piece.columns, self._channel.x)
+            parameters.read(piece.columns, piece.x)
             self._channel.pack(piece)
 
     def gradient_sums(self) -> Tensor:
@@ -132,7 +132,8 @@ class Pieces:
     def update(self, step: Step, transform: Transform, grad_scale: Any) -> None:
         channel, layout = self._channel, self._layout
         if transform.max_grad_norm is not None:
-            transform.known_norm = self._rehearse(step, transform, grad_scale)
+            transform.known_scale = None
+            transform.known_scale = transform.clipping(self._rehearse(step, transform, grad_scale))
         parameters = _Columns(layout, layout.held().__getitem__)
         for piece, block, x, gradient in self._gathered(parameters, grad_scale):
             channel.mix_parameters(piece)
@@ -140,11 +141,12 @@ class Pieces:
             block.run(step, transform, x, gradient, gradient)
             channel.note_move(piece)
             parameters.write_back(piece.columns)
+        channel.update_reach()
         step.segments = layout.segments
         torch.clear_autocast_cache()
 
     def _rehearse(self, step: Step, transform: Transform, grad_scale: Any) -> Tensor:
-        """The norm that clipping needs depends on every piece. So run the rule on each, and undo it."""
+        """The norm of each piece's direction, which clipping needs first. So run the rule, and undo it."""
         layout, vectors, norms = self._layout, self._store.vectors, []
         parameters = _Columns(layout, layout.held().__getitem__)
         for piece, block, x, gradient in self._gathered(parameters, grad_scale):
@@ -161,15 +163,14 @@ class Pieces:
             for name in vectors.keys() & transform.before_descent - set(known):  # made just now
                 vectors[name][:, piece.columns].zero_()
             norms.append(torch.zeros_like(x[:, :1]) if rehearsal.norm is None else rehearsal.norm)
-        return torch.linalg.vector_norm(torch.cat(norms, dim=1), dim=1, keepdim=True)
+        return torch.cat(norms, dim=1)
 
     def _gathered(
         self, parameters: _Columns, grad_scale: Any
     ) -> Iterator[tuple[Piece, Block, Tensor, Tensor]]:
         gradients = _Columns(self._layout, self._layout.gradients().__getitem__)
         for piece, block in self._pieces:
-            width = piece.columns.stop - piece.columns.start
-            x, gradient = self._channel.x[:, :width], self._gradient[:, :width]
+            x, gradient = piece.x, self._gradient[:, : piece.width]
             parameters.read(piece.columns, x)
             if self._estimate is not None:
                 gradient.copy_(self._estimate[:, piece.columns])

@@ -1,0 +1,270 @@
+"""Compact follows its oracle, stays exact, brings nodes back together, and keeps to its bits and memory."""
+
+import copy
+import functools
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import torchgt
+from tests.support.loops import noise
+from tests.support.modes import MODES
+from tests.support.oracles import compact
+from tests.support.oracles import sending_less as oracle
+from tests.support.problems import IRREGULAR, ONE_WAY, SCHEDULE, Separable, assert_near, starts_apart
+from tests.support.sending_less import (
+    DEFAULT,
+    changed_by,
+    final_error,
+    gradient_of,
+    resuming,
+    run_with_variants,
+    saga,
+    separable,
+    without_overlap,
+)
+from tests.support.training import Trainer, train
+from torchgt.compression import Compact
+from torchgt.optim._engine import _pieces
+from torchgt.topology import one_peer_exponential, ring
+
+pytestmark = starts_apart
+SIZE = 700
+SPANS = slice(0, Separable.FIRST), slice(Separable.FIRST, SIZE)
+
+
+def case(method="GTSGD", bits=4, network=SCHEDULE, common_start=True, **options):
+    options["compressor"] = Compact(bits)
+    return separable(method, options, network, steps=24, size=SIZE, common_start=common_start)
+
+
+CASES = {
+    "4 bits": case(),
+    "3 bits, apart, momentum": case(bits=3, network=ONE_WAY, common_start=False, momentum=0.5),
+    "8 bits, clipped, momentum": case(bits=8, network=IRREGULAR, max_grad_norm=2.0, momentum=0.5),
+    "DSGD": case("DSGD", 6, max_grad_norm=2.0),
+    "GTSAGA": case("GTSAGA", 7),
+    "GTAdamW": case("GTAdamW", 5, ONE_WAY, eps=1e-3),
+    "GTAdamW, clipped": case("GTAdamW", max_grad_norm=2.0, eps=1e-3),
+}
+
+
+def expected(case):
+    """The iterates, and how many blocks could not be decoded."""
+    options, x, bits = case.options, case.problem.start, case.options["compressor"].bits
+    gradient = saga(gradient_of(case)) if case.method == "GTSAGA" else gradient_of(case)
+    gradient = oracle.with_momentum(gradient, options.get("momentum", 0))
+    mix_x = compact.Modular(case.network, SPANS, bits - (case.method == "DSGD"))
+    mix_u = compact.rounded(case.network, SPANS, bits - 1)
+
+    def clip(d):
+        return (
+            d
+            * np.minimum(1, options.get("max_grad_norm", np.inf) / (np.linalg.norm(d, axis=1) + 1e-6))[
+                :, None
+            ]
+        )
+
+    points, (u, c, v) = [x], np.zeros((3, *x.shape))
+    for k, lr in enumerate(case.lr * case.scales):
+        g, e = gradient(k, x), mix_u(k, u)
+        if case.method == "GTAdamW":
+            c = c + 0.1 * e
+            u = 0.9 * (u + e / 2) + 0.1 * clip(g + c)
+            mean = u / (1 - 0.9 ** (k + 1))
+            v = 0.999 * v + 0.001 * mean**2 / 0.1
+            direction = mean / (np.sqrt(v / (1 - 0.999 ** (k + 1))) + 1e-3) + 0.01 * x
+        else:
+            c = c if case.method == "DSGD" else c + e
+            direction = clip(u := g + c)
+        points.append(x := x + mix_x(k, x) - lr * direction)
+    return np.array(points), mix_x.failures
+
+
+@functools.cache
+def results(mode):
+    return run_with_variants(mode, CASES, ["3 bits, apart, momentum", "GTAdamW, clipped"])
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_the_iterates_are_the_oracles(mode):
+    for name, each in CASES.items():
+        np.testing.assert_allclose(results(mode)[name, train], expected(each)[0], 0, 1e-10, False, name)
+    assert expected(CASES["3 bits, apart, momentum"])[1] > 10
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("worker", [without_overlap, resuming])
+def test_neither_overlap_nor_a_checkpoint_changes_a_bit(mode, worker):
+    assert changed_by(worker, results(mode)) == []
+
+
+@pytest.mark.quick
+def test_the_width_of_a_piece_changes_nothing(monkeypatch):
+    monkeypatch.setattr(_pieces, "_FEWEST", 1)
+    for name in ("8 bits, clipped, momentum", "GTAdamW, clipped"):
+        trainer = Trainer(CASES[name])
+        assert_near(trainer.run().points, expected(CASES[name])[0], 1e-10)
+        assert trainer.optimizer._engine.store.piece == 256
+
+
+def steady(bits=4, network=DEFAULT, method="GTSGD", steps=2000, **options):
+    return separable(
+        method, {"compressor": Compact(bits), **options}, network, 0.15, steps, size=270, noisy=False
+    )
+
+
+ONE_WAY_RING = torchgt.Topology.from_matrix((np.eye(12) + np.roll(np.eye(12), 1, axis=0)) / 2)
+
+
+@pytest.mark.parametrize(
+    "each",
+    [
+        steady(3),
+        steady(4, ring(6), max_grad_norm=1.0),
+        steady(4, one_peer_exponential(25)).with_problem(offset=1e3),
+        steady(4, method="GTSVRG"),
+        steady(4, method="GTAdamW", amsgrad=True, eps=1.0, betas=(0.5, 0.9), weight_decay=0),
+    ],
+    ids=lambda each: f"{each.method} {each.options}",
+)
+def test_it_is_exact_at_a_constant_step(each):
+    assert final_error(Trainer(each)) < 1e-18
+
+
+def test_float32_reaches_its_own_precision_and_stays():
+    trainer = Trainer(replace(steady(steps=600), dtype=torch.float32))
+    assert final_error(trainer, target=0) < 1e-8
+
+
+def edit(trainer):
+    trainer.params[1].data[3] += 1024
+
+
+def edit_one_number(trainer):
+    trainer.params[1].data[3, 7] += 1e-6
+
+
+def spike(trainer):
+    trainer.after_backward = lambda: trainer.params[1].grad[5].add_(1e6)
+    trainer.step()
+    trainer.after_backward = None
+
+
+def jump(trainer):
+    trainer.case = replace(calm := trainer.case, lr=20.0)
+    trainer.train(trainer.steps + 12)
+    trainer.case = calm
+
+
+@pytest.mark.parametrize("upset", [edit, edit_one_number, spike, jump])
+def test_after_an_upset_the_nodes_meet_at_the_optimum_again(upset):
+    trainer = Trainer(steady(steps=3000))
+    assert final_error(trainer) < 1e-18
+    upset(trainer)
+    assert np.abs(trainer.point() - trainer.case.problem.optimum()).max() > 5e-7
+    assert final_error(trainer) < 1e-18
+
+
+@pytest.mark.parametrize("topology", [ONE_WAY_RING, one_peer_exponential(12), ring(12)])
+def test_nodes_that_start_apart_agree_with_no_gradient_to_help(topology):
+    x = 100.0 * (torch.arange(12) >= 6)[:, None] + noise(0, 1, 300)
+    optimizer = torchgt.DSGD(
+        [x.requires_grad_()], 0.1, comm=torchgt.MatrixCommunicator(topology), compressor=Compact()
+    )
+    for _ in range(1200):
+        optimizer.step()
+    assert (x - x.mean(dim=0)).abs().max() < 1e-6
+    assert 0 <= (x[0] - noise(0, 300)).min() and (x[0] - noise(0, 300)).max() <= 100
+
+
+@pytest.mark.parametrize("method", [torchgt.GTAdamW, torchgt.DSGD])
+@pytest.mark.parametrize("bits", range(4, 9))
+def test_a_vector_takes_no_more_than_its_bits(method, bits):
+    x, comm = torch.zeros(2, 2**14, requires_grad=True), torchgt.MatrixCommunicator(one_peer_exponential(2))
+    method([x], 0.1, comm=comm, compressor=Compact(bits)).step()
+    assert bits - 1 < 8 * comm.bytes_sent / x.numel() / (1 if method is torchgt.DSGD else 2) <= bits
+
+
+def awkward(comm, compressor, dtype=torch.float64):
+    """A loop with strided, missing, sparse and bad gradients, a loss scale, and a layer frozen on the way."""
+    torch.manual_seed(0)
+    model = nn.ModuleList(
+        [nn.Conv2d(8, 16, 3), nn.Linear(5, 70), nn.Embedding(40, 9, sparse=True), nn.Linear(2, 2)]
+    )
+    model.to(dtype).to(memory_format=torch.channels_last)
+    optimizer = torchgt.GTSGD(
+        model.parameters(), 0.05, 0.5, comm=comm, compressor=compressor, max_grad_norm=3.0
+    )
+    scaler = torch.amp.GradScaler("cpu", 8.0, enabled=dtype != torch.bfloat16)
+    before = [param.detach().clone() for param in model.parameters()]
+    for k in range(12):
+        model[1].requires_grad_(k < 8)
+        inputs = (
+            noise(comm.node, 2, 8, 3, 3, dtype=dtype),
+            noise(comm.node, 5, dtype=dtype),
+            torch.tensor([comm.node]),
+        )
+        loss = sum(
+            (layer(each) - comm.node).square().mean() for layer, each in zip(model, inputs, strict=False)
+        )
+        optimizer.zero_grad()
+        scaler.scale(loss * (torch.inf if (k, comm.node) == (3, 1) else 1)).backward()
+        scaler.step(optimizer)
+        scaler.update()
+    assert not model[0].weight.is_contiguous()
+    return [(param.detach() - old).double() for param, old in zip(model.parameters(), before, strict=True)]
+
+
+@pytest.mark.filterwarnings("ignore:.*not finite")
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 0.05), (torch.bfloat16, 0.1)])
+def test_with_eight_bits_an_awkward_loop_stays_near_the_uncompressed_one(dtype, tolerance, monkeypatch):
+    monkeypatch.setattr(_pieces, "_FEWEST", 1)
+    plain, compressed = (
+        torchgt.simulate(lambda comm, c=c: awkward(comm, c, dtype), ring(4))[1] for c in (None, Compact(8))
+    )
+    for wanted, move in zip(plain[:5], compressed[:5], strict=True):
+        assert (move - wanted).norm() < tolerance * wanted.norm()
+    assert max(move.abs().max() for move in compressed[5:]) < 0.01  # the layer that has no gradient
+
+
+def test_an_optimizer_is_copied_and_pickled_whole():
+    trainer = Trainer(CASES["GTAdamW, clipped"]).train(5)
+    copies = copy.deepcopy(trainer.optimizer), pickle.loads(pickle.dumps(trainer.optimizer))
+    ends = []
+    for optimizer in (trainer.optimizer, *copies):
+        params = [param for group in optimizer.param_groups for param in group["params"]]
+        for _ in range(3):
+            for param in params:
+                param.grad = param.detach() ** 2
+            optimizer.step()
+        ends.append(torch.cat(params, dim=1))
+    assert torch.equal(ends[0], ends[1]) and torch.equal(ends[0], ends[2])
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "cause"),
+    [
+        ("GTSGD", {"adapt_then_combine": True}, "Compact with adapt_then_combine"),
+        ("GTSGD", {"local_steps": 2}, "Compact with local_steps"),
+        ("EXTRA", {}, "Compact"),
+        ("QDGD", {}, "Compact"),
+        ("DSGD", {"compressor": Compact(3)}, "Use bits=4"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_before_anything_changes(method, options, cause):
+    x, comm = torch.ones(4, 3, requires_grad=True), torchgt.MatrixCommunicator(ring(4))
+    x.grad = torch.ones_like(x)
+    with pytest.raises(ValueError, match=cause):
+        getattr(torchgt, method)([x], 0.1, comm=comm, **{"compressor": Compact(), **options}).step()
+    assert (x == 1).all()
+
+
+@pytest.mark.parametrize("bits", [2, 9])
+def test_bits_out_of_range_are_refused(bits):
+    with pytest.raises(ValueError, match="from 3 to 8"):
+        Compact(bits)

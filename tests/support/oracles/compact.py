@@ -1,0 +1,62 @@
+"""Compact, one block and one link at a time, in NumPy. Decoding is checked against the truth, with no checksum."""
+
+import numpy as np
+
+from tests.support.oracles.sending_less import bfloat16, quantize
+
+
+def _cut(spans, size):
+    return [slice(a, min(a + size, span.stop)) for span in spans for a in range(span.start, span.stop, size)]
+
+
+def rounded(network, spans, bits):
+    """``(W - I) q``, where q has 2**bits - 1 levels for each 64 numbers."""
+
+    def ternary(block):
+        step = bfloat16(max(np.abs(block).max() * (1 + 2**-7), 1e-30))
+        return step * np.rint(block / step)
+
+    nearest = ternary if bits == 2 else quantize(bits, 64)
+
+    def mix(k, v):
+        q = np.array([np.concatenate([nearest(row[block]) for block in _cut(spans, 64)]) for row in v])
+        return network[k % len(network)] @ q - q
+
+    return mix
+
+
+class Modular:
+    """Call it as the parameters' ``mix``, once for each round and in order."""
+
+    def __init__(self, network, spans, bits):
+        self.network, self.blocks, self.modulus = network, _cut(spans, 256), 2**bits
+        self.reach = np.zeros((len(network[0]), len(self.blocks)), dtype=np.float32)
+        self.last, self.failures = None, 0
+
+    def __call__(self, k, x):
+        w, change, needed = self.network[k % len(self.network)], np.zeros_like(x), np.zeros(self.reach.shape)
+        dither = np.array([int(raw) // 2**56 / 256 - 0.5 for raw in np.random.PCG64([0, k]).random_raw(256)])
+        half = (self.modulus - 1) / 2
+        for b, block in enumerate(self.blocks):
+            own, shift = x[:, block], dither[: block.stop - block.start]
+            if self.last is not None:
+                moves = np.abs(own - self.last[:, block]).max(axis=1)
+                self.reach[:, b] = np.maximum(self.reach[:, b], 1.5 * moves)
+            reach = self.reach[:, b]
+            least = np.maximum(reach.astype(float) / half, 2 * np.finfo(float).eps * np.abs(own).max(axis=1))
+            cells = bfloat16(np.maximum(least * (1 + 2**-7), 1e-30))
+            points = np.rint(own / cells[:, None] + shift)
+            decoded = (points - shift) * cells[:, None]
+            needed[:, b] = np.float32(0.9) * reach
+            for i, j in zip(*np.nonzero(w - np.diag(np.diag(w))), strict=True):
+                distance = np.abs(decoded[j] - own[i]).max()
+                if distance < cells[j] * self.modulus / 2:
+                    change[i, block] += w[i, j] * (decoded[j] - decoded[i])
+                    padding = np.abs(dither[len(shift) :]).max(initial=0) * cells[j]
+                    wanted = max(1.5 * max(distance, padding), 0.9 * half * cells[j])
+                else:
+                    self.failures += 1
+                    wanted = max(4 * half * cells[j], 1.25 * reach[i])
+                needed[i, b] = max(needed[i, b], wanted)
+        self.reach, self.last = needed.astype(np.float32), x
+        return change
