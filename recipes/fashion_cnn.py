@@ -12,11 +12,12 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from _common import fashion, topology_flags
+from _common import compressors, fashion, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
 from _common.fashion import Run, Setting
 from _common.jobs import Job, launch
@@ -41,6 +42,7 @@ METHODS = {
     "dsgd": Method("DSGD", torchgt.DSGD, 0.05, COLORS[0]),
     "gt-sgd": Method("GTSGD", torchgt.GTSGD, 0.05, COLORS[2]),
     "gt-adam": Method("GTAdam", torchgt.GTAdam, 0.01, COLORS[3], has_momentum=False),
+    "gt-adamw": Method("GTAdamW", torchgt.GTAdamW, 0.008, COLORS[1], has_momentum=False),
     "all-reduce-adam": Method(
         "All-reduce Adam", torch.optim.Adam, 0.01, COLORS[4], gossips=False, has_momentum=False
     ),
@@ -74,11 +76,12 @@ def make_parser() -> Parser:
     add = parser.add_argument_group("network").add_argument
     add("--nodes", type=integer(1), help=f"default: {usual.nodes}, or as many as the topology's file has")
     topology_flags.add_flags(add, str(usual.topology))
+    compressors.add_flag(add)
     add("--split", choices=["label", "dirichlet", "iid"], default=usual.split, help=shown)
     add("--alpha", type=positive, help="of the Dirichlet split: smaller is more skewed; default: 0.1")
 
     add = parser.add_argument_group("training").add_argument
-    names = f"any of {', '.join(METHODS)}; default: all but the last"
+    names = f"any of {', '.join(METHODS)}; default: all but the last two"
     add("--methods", nargs="+", choices=METHODS, default=DEFAULT_METHODS, metavar="METHOD", help=names)
     add("--lr", type=positive, nargs="+", help="step sizes to choose from, in place of each method's own")
     add("--momentum", type=float, default=0.9, help=f"of all but Adam; {shown}")
@@ -93,6 +96,13 @@ def make_parser() -> Parser:
     return parser
 
 
+def gossip_options(args: argparse.Namespace) -> dict[str, Any]:
+    compact = isinstance(args.compressor, torchgt.compression.Compact)
+    if compact and args.adapt_then_combine:
+        raise InputError("a compact compressor sends only between steps; add --no-adapt-then-combine")
+    return {"adapt_then_combine": args.adapt_then_combine, "compressor": args.compressor}
+
+
 def make_setting(args: argparse.Namespace, job: Job) -> Setting:
     if args.alpha is not None and args.split != "dirichlet":
         raise InputError(f"--alpha is for --split dirichlet, not for {args.split}")
@@ -100,7 +110,8 @@ def make_setting(args: argparse.Namespace, job: Job) -> Setting:
         raise InputError(f"--momentum must be at least 0 and below 1, got {args.momentum}")
     topology = topology_flags.make(args, args.nodes or Setting.nodes)
     methods = [METHODS[name] for name in args.methods]
-    topology_flags.check(topology, args.nodes, [method.optimizer for method in methods if method.gossips])
+    gossiping = [partial(method.optimizer, **gossip_options(args)) for method in methods if method.gossips]
+    topology_flags.check(topology, args.nodes, gossiping)
     if (nodes := topology.num_nodes) < job.processes:
         raise InputError(f"{job.processes} processes cannot share {nodes} nodes; start fewer")
     alpha = (args.alpha or 0.1) if args.split == "dirichlet" else None
@@ -114,7 +125,7 @@ def measure(
     if method.has_momentum:
         options["momentum"] = args.momentum
     if method.gossips:
-        options["adapt_then_combine"] = args.adapt_then_combine
+        options |= gossip_options(args)
 
     def run(lr: float, seed: int) -> Run:
         run = fashion.train(method.optimizer, {"lr": lr, **options}, data, setting, job, seed)

@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _common import corpora, gpt, language, plots, pretrained, topology_flags
+from _common import compressors, corpora, gpt, language, plots, pretrained, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
 from _common.jobs import Job, launch
 from torch import Tensor, nn
@@ -25,7 +25,7 @@ from tqdm import tqdm
 import torchgt
 
 DEFAULTS = {
-    "from scratch": {"lr": 0.01, "steps": 1800, "batch_size": 8},
+    "from scratch": {"lr": 0.0035, "steps": 1800, "batch_size": 8},
     "whole": {"lr": 1e-4, "steps": 100, "batch_size": 2},
     "LoRA": {"lr": 2e-3, "steps": 100, "batch_size": 2},
 }
@@ -42,7 +42,9 @@ def train(
     """Train a copy of `module` on each node. At each `evaluate(step)`, and at the end, it is their mean."""
     models = torchgt.StackedModule(module, len(comm.nodes))
     torchgt.broadcast(models, comm)
-    optimizer = torchgt.GTAdamW(models.parameters(), lr=args.lr, betas=(0.9, 0.95), comm=comm)
+    optimizer = torchgt.GTAdamW(
+        models.parameters(), lr=args.lr, betas=(0.9, 0.95), comm=comm, compressor=args.compressor
+    )
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(gpt.warm_up_and_decay, steps=args.steps))
 
     with tqdm(range(1, args.steps + 1), unit="step", mininterval=0.5, disable=0 not in comm.nodes) as steps:
@@ -75,7 +77,7 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
 
     with job.together():
         topology = topology_flags.make(args, len(sources))
-        topology_flags.check(topology, len(sources), [torchgt.GTAdamW])
+        topology_flags.check(topology, len(sources), [partial(torchgt.GTAdamW, compressor=args.compressor)])
         comm = job.communicator(topology)
         model = make_model(args, job.device)
         own = {node: corpora.load(sources[node], model.encode, args.context) for node in comm.nodes}
@@ -140,6 +142,7 @@ def make_parser() -> Parser:
     add("--batch-size", type=integer(1), help=f"sequences on each node; {by_mode('batch_size')}")
     add("--context", type=integer(1), default=64, help=f"tokens in a sequence; {shown}")
     topology_flags.add_flags(add, "one_peer_exponential")
+    compressors.add_flag(add)
     add("--seed", type=integer(0), default=0, help=shown)
     add("--device", default="cpu", help=f"such as cuda; {shown}")
     add("--out", type=Path, default=Path("runs/language_model"), metavar="DIR", help=shown)

@@ -1,10 +1,11 @@
 """Rate-limited links between processes on one Linux machine.
 
-Each rank gets a network namespace with one veth link to a bridge, which has a namespace of its own. None has
-a route to anywhere else, and the machine's own interfaces are never touched.
+Each rank gets a network namespace with one veth link to a bridge, which has a namespace of its own, or with
+one link to a relay that adds delay. None has a route to anywhere else, and the machine's own interfaces are
+never touched.
 """
 
-import ctypes
+import multiprocessing
 import os
 import secrets
 import signal
@@ -15,13 +16,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from _harness import relay
+from _harness.relay import LongLink
+
 MAX_RANKS = 254
 PAYLOAD_SHARE = 1448 / 1514
 """TCP's payload in a full Ethernet frame. The rate limit counts the whole frame."""
 
 _INTERFACE = "link0"
 _SUBNET = "10.77.0"
-_CLONE_NEWNET = 0x40000000
 
 
 class Unavailable(RuntimeError):
@@ -39,9 +42,7 @@ class Host:
         if self.namespace is None:
             os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
             return
-        with Path("/var/run/netns", self.namespace).open() as handle:
-            if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), _CLONE_NEWNET):
-                raise OSError(ctypes.get_errno(), f"cannot enter the namespace {self.namespace}")
+        relay.enter(self.namespace)
         os.environ["GLOO_SOCKET_IFNAME"] = _INTERFACE
 
 
@@ -68,17 +69,17 @@ def link_rate(text: str) -> int | None:
     return int(text)
 
 
-def why_unavailable() -> str | None:
+def why_unavailable(link: int | LongLink = 1000) -> str | None:
     """A note for the report if links cannot be limited here, found by making one."""
     try:
-        with hosts(1, 1000):
+        with hosts(1, link):
             return None
     except Unavailable as error:
         return f"Plain loopback only: limiting a link takes Linux, iproute2 and root ({error})."
 
 
 @contextmanager
-def hosts(ranks: int, mbit: int | None) -> Iterator[list[Host]]:
+def hosts(ranks: int, mbit: int | LongLink | None) -> Iterator[list[Host]]:
     """A host for each rank, which can send `mbit` Mbit/s. All are removed on leaving, however that is."""
     if mbit is None:
         yield [Host()] * ranks
@@ -88,6 +89,10 @@ def hosts(ranks: int, mbit: int | None) -> Iterator[list[Host]]:
     prefix = f"torchgt-{os.getpid()}-{secrets.token_hex(2)}"
     switch, names = f"{prefix}-switch", [f"{prefix}-{rank}" for rank in range(ranks)]
     try:
+        if isinstance(mbit, LongLink):
+            with _relayed(names, mbit):
+                yield [Host(name) for name in names]
+            return
         _run(f"ip netns add {switch}")
         _run(f"ip -n {switch} link add name bridge0 up type bridge")
         for rank, name in enumerate(names):
@@ -97,15 +102,43 @@ def hosts(ranks: int, mbit: int | None) -> Iterator[list[Host]]:
         _remove([*names, switch])
 
 
-def _plug_in(name: str, rank: int, switch: str, mbit: int) -> None:
-    _run(f"ip netns add {name}")
-    _run(f"ip -n {name} link add {_INTERFACE} type veth peer name port{rank} netns {switch}")
-    _run(f"ip -n {switch} link set port{rank} master bridge0 up")
-    _run(f"ip -n {name} address add {_SUBNET}.{rank + 1}/24 dev {_INTERFACE} noprefixroute")
+def address_of(rank: int) -> str:
+    return f"{_SUBNET}.{rank + 1}"
+
+
+@contextmanager
+def _relayed(names: list[str], link: LongLink) -> Iterator[None]:
+    for name in names:
+        _run(f"ip netns add {name}")
+    context = multiprocessing.get_context("forkserver")
+    process = context.Process(target=relay.serve, args=(names, _INTERFACE, link, ready := context.Event()))
+    process.start()
+    try:
+        while not ready.wait(0.1):
+            if not process.is_alive():
+                raise Unavailable("the relay could not make a TUN device")
+        for rank, name in enumerate(names):
+            _run(f"ip -n {name} link set {_INTERFACE} mtu {relay.MTU} txqueuelen 2000")
+            _configure(name, rank)
+        yield
+    finally:
+        process.kill()
+        process.join(10)
+
+
+def _configure(name: str, rank: int) -> None:
+    _run(f"ip -n {name} address add {address_of(rank)}/24 dev {_INTERFACE} noprefixroute")
     _run(f"ip -n {name} link set {_INTERFACE} up")
     _run(f"ip -n {name} link set lo up")
     # Linux's usual congestion control, whatever this machine's default is, so that machines compare.
     _run(f"ip -n {name} route add {_SUBNET}.0/24 dev {_INTERFACE} congctl cubic")
+
+
+def _plug_in(name: str, rank: int, switch: str, mbit: int) -> None:
+    _run(f"ip netns add {name}")
+    _run(f"ip -n {name} link add {_INTERFACE} type veth peer name port{rank} netns {switch}")
+    _run(f"ip -n {switch} link set port{rank} master bridge0 up")
+    _configure(name, rank)
     # The bucket holds 1 ms of traffic, and at least two of TCP's 64 kB segments, or it would split them.
     burst = max(125 * mbit, 2**17 + 2**13)
     _run(f"tc -n {name} qdisc add dev {_INTERFACE} root tbf rate {mbit}mbit burst {burst} latency 100ms")

@@ -18,6 +18,7 @@ import torch
 import torch.distributed as dist
 
 from _harness import limited_links
+from _harness.relay import LongLink
 
 Result = TypeVar("Result")
 
@@ -36,11 +37,13 @@ def run_main(main: Callable[[], None]) -> None:
     main()
 
 
-def launch(worker: Callable[..., Result], ranks: int, mbit: int | None, *args: Any) -> list[Result]:
+def launch(
+    worker: Callable[..., Result], ranks: int, mbit: int | LongLink | None, *args: Any
+) -> list[Result]:
     """Call `worker(*args)` on each rank, with one thread and a default process group. Results in rank order.
 
     Args:
-        mbit: The rate at which each rank can send, or None for loopback.
+        mbit: The rate at which each rank can send, a link that has delay too, or None for loopback.
     """
     # Importing takes seconds, so one server does it and each rank is forked from that.
     context = multiprocessing.get_context("forkserver")

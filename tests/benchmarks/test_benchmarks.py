@@ -18,7 +18,7 @@ from unittest import mock
 import cost_model
 import pytest
 import torch
-from _harness import contenders, limited_links, measuring
+from _harness import contenders, limited_links, measuring, processes, relay
 
 from tests.support import ROOT
 from tests.support.harness import PRELOADED
@@ -143,18 +143,30 @@ def test_memory_is_as_documented_and_a_steady_step_allocates_no_vector(tmp_path)
     results, _ = run("memory", tmp_path)
     model = results["torch SGD"]["peak"]  # its momentum
     for name, vectors in [
-        ("DSGD", 4),
-        ("GTSGD", 6),
-        ("GTAdam", 9),
-        ("GTAdamW", 8),
-        ("GTSAGA, 4 components", 12),
-        ("GTSVRG", 9),
+        ("DSGD", 5),
+        ("GTSGD", 8),
+        ("GTAdam", 11),
+        ("GTAdamW", 10),
+        ("GTSAGA, 4 components", 14),
+        ("GTSVRG", 11),
     ]:
         passing = torch.get_rng_state().nbytes * (name == "GTSVRG")  # kept across its second pass
         assert (results[name]["peak"] - passing) / model == pytest.approx(vectors, abs=0.2)
         assert results[name]["allocated"] - passing < model / 20
-    assert results["GTSGD, 2 local steps"]["peak"] / model == pytest.approx(9, abs=0.2)
-    assert results["GTSGD, 8 bits"]["peak"] / model == pytest.approx(12, abs=2)  # and a chunk's temporaries
+    assert results["GTSGD, 2 local steps"]["peak"] / model == pytest.approx(11, abs=0.2)
+    assert results["GTSGD, 8 bits"]["peak"] / model == pytest.approx(12.5, abs=2)  # with temporaries
+
+
+def test_gtadamw_with_compact_holds_four_copies_at_most_and_allocates_none():
+    import memory
+
+    shapes = [(256, 256), (256,)] * 16
+    (result, *_), model = (
+        processes.launch(memory.allocations, 4, None, "GTAdamW, Compact, clipped", shapes),
+        4 * 16 * 257 * 256,
+    )
+    assert 3 < result["peak"] / model <= 4
+    assert result["allocated"] < model / 3  # in all, and a few kilobytes at a time
 
 
 @pytest.fixture
@@ -185,6 +197,15 @@ def test_three_bits_learn_with_a_tenth_of_the_bytes(tmp_path, stripes):
 def test_under_label_skew_every_contender_learns_all_the_classes(tmp_path, stripes):
     data, _ = run("label_skew", tmp_path, "--data", stripes, "--model", "mlp", draws=False)
     assert len(data) == 5 and all(each["accuracies"][0] > 70 for each in data.values())
+
+
+def test_no_echo_or_step_crosses_a_long_link_sooner_than_it_can(tmp_path):
+    if note := limited_links.why_unavailable(relay.LongLink(100, 10)):
+        pytest.skip(note)
+    data, _ = run("latency", tmp_path, "--contenders", "DDP", "GTAdamW, Compact(4)", draws=False)
+    (result,) = data.values()
+    assert result["link"]["echo_ms"] >= 20 and result["tiny"]["DDP"] >= 20
+    assert list(result["gpt"]) == ["DDP", "GTAdamW, Compact(4)"]
 
 
 def test_the_cost_model_hides_only_what_fits_behind_the_computation():

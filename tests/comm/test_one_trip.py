@@ -22,7 +22,7 @@ def ledger_of(comm):
 
 
 def while_the_neighbor_computes(rank, folder, options):
-    """Node 1 does not step until node 0's next message has left, which gloo allows only to a posted receive."""
+    """Node 1 does not step until node 0's next message has left, which takes a posted receive."""
     x, comm = torch.zeros(10, requires_grad=True), torchgt.DistributedCommunicator()
     optimizer = torchgt.GTSGD([x], 0.1, comm=comm, **options)
     for step in range(4):

@@ -179,7 +179,7 @@ def test_nodes_that_start_apart_agree_with_no_gradient_to_help(topology):
     for _ in range(1200):
         optimizer.step()
     assert (x - x.mean(dim=0)).abs().max() < 1e-6
-    assert 0 <= (x[0] - noise(0, 300)).min() and (x[0] - noise(0, 300)).max() <= 100
+    assert (x[0] - noise(0, 300)).min() >= 0 and (x[0] - noise(0, 300)).max() <= 100
 
 
 @pytest.mark.parametrize("method", [torchgt.GTAdamW, torchgt.DSGD])

@@ -1,8 +1,10 @@
 """The monitor reports what is true and changes nothing; a plot shows the links that there are."""
 
+import logging.handlers
 import subprocess
 import sys
 from collections import defaultdict
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -16,6 +18,7 @@ from tests.fixtures.checkpoints import RUNS, Node, simulate
 from tests.support.checkpointed import bits, outcome, stateful
 from tests.support.harness import run_ranks
 from torchgt._models import _collectives
+from torchgt._monitoring import _monitor
 from torchgt.topology import geometric, one_peer_exponential, ring
 
 
@@ -62,7 +65,7 @@ def test_tensorboard_shows_the_true_figures_of_real_processes(tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
     events = EventAccumulator(str(tmp_path)).Reload()
     logged = {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
-    assert [list(values) for values in logged.values()] == [[2, 4, 6]] * 4
+    assert [list(values) for values in logged.values()] == [[2, 4, 6]] * 5
     for step in (2, 4, 6):
         params, trackers, sent, waited, latest = zip(*(node[step] for node in seen), strict=True)
         expected = {
@@ -70,10 +73,32 @@ def test_tensorboard_shows_the_true_figures_of_real_processes(tmp_path):
             "tracker_disagreement": spread(trackers),
             "bytes_sent": sum(sent),
             "seconds_waited": sum(waited) / 3,
+            "link_wait": latest[0]["link_wait"],
         }
         assert min(expected.values()) > 0
         assert list(latest) == [pytest.approx(expected, rel=1e-12)] * 3
         assert {name: logged[f"torchgt/{name}"][step] for name in expected} == pytest.approx(expected)
+
+
+def told_of_the_link(rank):
+    """On a clock that a step moves by 1,000 s, first one node holds the other up, and then both wait."""
+    _monitor.time = SimpleNamespace(perf_counter=lambda: 1000.0 * len(seen))
+    logging.getLogger("torchgt").addHandler(log := logging.handlers.BufferingHandler(10))
+    comm, seen = torchgt.DistributedCommunicator(), []
+    optimizer = torchgt.GTSGD([torch.zeros(3, requires_grad=True)], 0.1, comm=comm)
+    monitor = torchgt.Monitor(optimizer, Writer(), every=1)
+    for waits in ([900, 0], [600, 800], [500, 500]):
+        comm.seconds_waited += waits[rank]
+        seen.append(None)
+        optimizer.step()
+        seen[-1] = round(monitor.latest["link_wait"], 1), len(log.buffer)
+    return seen, [record.getMessage() for record in log.buffer]
+
+
+def test_it_says_once_that_the_link_is_the_limit_and_does_not_mistake_a_slow_node_for_that():
+    (first, (message,)), (second, _) = run_ranks(told_of_the_link, 2)
+    assert first == [(0.0, 0), (0.6, 1), (0.5, 1)] and second == [(0.0, 0), (0.6, 0), (0.5, 0)]
+    assert "before step 2" in message and "Compact" in message
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -69,6 +69,14 @@ def losses_of(module, data, encode):
     return torch.tensor([language.validation_loss(module, each, 4) for each in windows])
 
 
+def test_a_compressor_is_chosen_by_name(tmp_path, data, capsys):
+    assert "compact-BITS" in refusal(tmp_path, capsys, "--compressor", "zip")
+    assert "from 3 to 8" in refusal(tmp_path, capsys, "--compressor", "compact-2")
+    plain = run(tmp_path / "plain", "--data", data)
+    for name in ("compact-4", "quantize-8"):
+        assert 0 < (run(tmp_path / name, "--data", data, "--compressor", name) - plain).abs().max() < 0.05
+
+
 def test_with_no_data_it_learns_the_standard_library(tmp_path, capsys):
     losses = run(tmp_path, "--steps", 41)
     assert losses.shape[0] == 4

@@ -1,6 +1,8 @@
 """Logging how far apart the nodes are, and what talking costs."""
 
+import logging
 import os
+import time
 from typing import Any
 
 import torch
@@ -13,6 +15,8 @@ from ..comm._communicator import network_of
 from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, not_compiled, steps_of
 
+_LINK_BOUND = 0.25  # the share of time waited from which the user is told
+
 
 class Monitor:
     """Logs the network's health to TensorBoard from inside `optimizer.step()`. Building it is a collective.
@@ -24,6 +28,10 @@ class Monitor:
         tracker_disagreement   the same for the trackers, if the method has them
         bytes_sent             the sum of `comm.bytes_sent` over the processes
         seconds_waited         the mean of `comm.seconds_waited` over the processes
+        link_wait              the least share of the time since the last entry that any process waited
+
+    A slow node makes the others wait but does not wait itself, so `link_wait` is what the links cost. The
+    first time that it passes a quarter, the logger "torchgt" gives a warning.
 
     Args:
         optimizer: One of torchgt's. It keeps the monitor alive.
@@ -33,6 +41,8 @@ class Monitor:
     Attributes:
         latest: The last values logged, by name, on every node.
     """
+
+    _since, _told = (0.0, 0.0), False  # for one that the first release pickled
 
     def __init__(self, optimizer: torch.optim.Optimizer, writer: Any = "runs", *, every: int = 100) -> None:
         inner = unwrap(optimizer)
@@ -62,6 +72,7 @@ class Monitor:
         )
         network_of(inner.comm).together("Monitor", open_writer)
         self.latest: dict[str, float] = {}
+        self._since = time.perf_counter(), inner.comm.seconds_waited
         self._hook = inner.register_step_post_hook(self._after_step)
 
     def close(self) -> None:
@@ -74,15 +85,28 @@ class Monitor:
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         if (step := steps_of(optimizer)) % self._every:
             return
-        self.latest = _measure(optimizer, self._shards)
+        comm, (began, waited) = optimizer.comm, self._since
+        share = min(max((comm.seconds_waited - waited) / max(time.perf_counter() - began, 1e-9), 0.0), 1.0)
+        self.latest = _measure(optimizer, self._shards, share)
         if self._writer is not None:
             for name, value in self.latest.items():
                 self._writer.add_scalar(f"torchgt/{name}", value, step)
             if self._owns_writer:
                 self._writer.flush()
+            # Simulated nodes wait too, but only for their turn on the CPU.
+            if self.latest["link_wait"] > _LINK_BOUND and network_of(comm).ranks and not self._told:
+                self._told = True
+                logging.getLogger("torchgt").warning(
+                    "Every node spent at least %.0f%% of its time before step %d waiting for messages, so "
+                    "the links are probably the limit. Send less, with a compressor such as Compact(), or "
+                    "compute more in a step, with a larger batch or gradient accumulation",
+                    100 * self.latest["link_wait"],
+                    step,
+                )
+        self._since = time.perf_counter(), comm.seconds_waited
 
 
-def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None) -> dict[str, float]:
+def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None, share: float) -> dict[str, float]:
     comm = optimizer.comm
     sent, waited = comm.bytes_sent, comm.seconds_waited
     network_of(comm).roll_call(
@@ -93,15 +117,23 @@ def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None) -> dict[s
     values = {"consensus_error": consensus_error(params, comm) if params else 0.0}
     if trackers:
         values["tracker_disagreement"] = consensus_error(trackers, comm)
-    all_sent, all_waited = zip(*network_of(comm).gather([sent, waited], "Monitor").values(), strict=True)
+    reports = network_of(comm).gather([sent, waited, share], "Monitor")
+    all_sent, all_waited, shares = zip(*reports.values(), strict=True)
     comm.seconds_waited = waited  # measuring is no part of what is measured
-    sent, waited = sum(all_sent), sum(all_waited) / len(all_waited)
+    sent, waited, share = sum(all_sent), sum(all_waited) / len(all_waited), min(shares)
     if shards:  # all but the parameters' distance is so far of this shard alone
-        own = [values.get("tracker_disagreement", 0.0) * shards.count, sent * len(shards.ranks), waited]
-        distance, sent, waited = shards.mean(torch.tensor(own, dtype=torch.float64, device="cpu")).tolist()
+        own = [
+            values.get("tracker_disagreement", 0.0) * shards.count,
+            sent * len(shards.ranks),
+            waited,
+            share,
+        ]
+        distance, sent, waited, share = shards.mean(
+            torch.tensor(own, dtype=torch.float64, device="cpu")
+        ).tolist()
         if trackers:
             values["tracker_disagreement"] = distance
-    return {**values, "bytes_sent": round(sent), "seconds_waited": waited}
+    return {**values, "bytes_sent": round(sent), "seconds_waited": waited, "link_wait": share}
 
 
 def _open(folder: str | os.PathLike[str]) -> Any:

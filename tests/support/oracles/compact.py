@@ -1,4 +1,4 @@
-"""Compact, one block and one link at a time, in NumPy. Decoding is checked against the truth, with no checksum."""
+"""Compact, one block and one link at a time. Decoding is checked against the truth, with no checksum."""
 
 import numpy as np
 
