@@ -77,7 +77,7 @@ def check_link(link: LongLink, seconds: float) -> dict[str, float]:
         return {}
     with socket.create_connection(address, timeout=60) as peer:
         peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        echoes = [measuring.seconds(lambda: (peer.sendall(b"\0"), peer.recv(1))) for _ in range(5)]
+        echoes = [measuring.seconds(lambda: (peer.send(b"\0"), peer.recv(1))) for _ in range(5)]
         sender = threading.Thread(target=peer.sendall, args=(bytes(2 * size),))
         sender.start()
         peer.recv(1)

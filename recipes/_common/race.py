@@ -40,7 +40,16 @@ class Nodes(training.Nodes):
         self.model = torchgt.linear.Logistic(self.inputs, self.targets, l2=self.l2, intercept=False)
 
     def optimizer(self, kind: Callable[..., Any], lr: float, **options: Any) -> Any:
-        return kind(self.model.parameters(), lr=lr, weight_decay=self.l2, comm=self.comm, **options)
+        if kind is not torchgt.GTAdamW:
+            return kind(self.model.parameters(), lr=lr, weight_decay=self.l2, comm=self.comm, **options)
+
+        def penalize(*_: Any) -> None:  # its own decay is decoupled, and would lead to another optimum
+            for param in self.model.parameters():
+                param.grad = param.grad + self.l2 * param.detach()
+
+        optimizer = kind(self.model.parameters(), lr=lr, weight_decay=0, amsgrad=True, comm=self.comm)
+        optimizer.register_step_pre_hook(penalize)
+        return optimizer
 
     def backward(self, index: Tensor | int | None = None) -> Tensor:
         inputs, targets = self.inputs, self.targets
@@ -114,6 +123,7 @@ METHODS = {
         Method("DSGD", SAMPLED, torchgt.DSGD, _sgd_loop),
         Method("GT-DSGD", SAMPLED, torchgt.GTSGD, _sgd_loop),
         Method("GT-Adam", SAMPLED, torchgt.GTAdam, _sgd_loop, step_factor=0.005),
+        Method("GT-AdamW", SAMPLED, torchgt.GTAdamW, _sgd_loop, step_factor=0.005),
         Method("D2", SAMPLED, torchgt.ExactDiffusion, _sgd_loop),
         Method("QDGD", SAMPLED, torchgt.QDGD, _sgd_loop),
         Method("SGP", SAMPLED, torchgt.SGP, _sgd_loop),

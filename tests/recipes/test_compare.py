@@ -47,7 +47,7 @@ def test_each_method_pays_for_every_gradient_and_every_vector(run, tmp_path, cap
     # Of 36 gradients, a table takes 3, and a snapshot with its 3 steps 9. AVRG's steps take 2 after 3 of 1.
     expected = {
         "dsgd d2": 36 * VECTOR,
-        "gt-dsgd gt-adam s-ab": 36 * 2 * VECTOR,
+        "gt-dsgd gt-adam gt-adamw s-ab": 36 * 2 * VECTOR,
         "sgp": 36 * (VECTOR + 8),
         "extra exact-diffusion": 12 * VECTOR,
         "gt-dgd ab gt-svrg gt-sarah": 12 * 2 * VECTOR,

@@ -113,7 +113,7 @@ def monitored(model, comm, half):
     comm.bytes_sent = 0
     monitor = torchgt.Monitor(optimizer, writer, every=3)
     train(model, optimizer, half)
-    assert len(writer) == (8 if comm.node == 0 and not half else 0)
+    assert len(writer) == (10 if comm.node == 0 and not half else 0)
     names = "consensus_error", "tracker_disagreement", "bytes_sent"
     return torch.tensor([monitor.latest[name] for name in names], dtype=torch.float64)
 

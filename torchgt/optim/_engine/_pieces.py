@@ -38,6 +38,7 @@ class _Columns:
     def __init__(self, layout: Layout, tensor_of: Callable[[int], Tensor | None]) -> None:
         self._layout, self._tensor_of = layout, tensor_of
         self._stops = [columns.stop for columns in layout.columns]
+        self._pairs: tuple[list[Tensor], list[Tensor]] = [], []
         self._open: dict[int, Tensor] = {}  # a view of each tensor in hand, or a copy if its strides ask it
 
     def _overlaps(self, columns: slice, out: Tensor) -> Iterator[tuple[int, Tensor, slice]]:
