@@ -264,6 +264,29 @@ def test_what_it_cannot_do_is_refused_before_anything_changes(method, options, c
     assert (x == 1).all()
 
 
+def test_nodes_whose_groups_differ_are_told_so():
+    def step(comm):
+        params = [torch.zeros(size, requires_grad=True) for size in (3, 4)]
+        groups = [{"params": [param]} for param in params] if comm.node else params
+        torchgt.GTSGD(groups, 0.1, comm=comm, compressor=Compact()).step()
+
+    with pytest.raises(torchgt.CommunicationError, match="Compact needs the same groups"):
+        torchgt.simulate(step, ring(2))
+
+
+def test_on_one_node_it_changes_nothing():
+    def trained(**options):
+        params = [noise(0, *shape).requires_grad_() for shape in [(), (0,), (300,)]]
+        optimizer = torchgt.GTAdamW(params, 0.1, max_grad_norm=1.0, **options)
+        for _ in range(5):
+            for param in params:
+                param.grad = param.detach() - 1
+            optimizer.step()
+        return params
+
+    torch.testing.assert_close(trained(compressor=Compact()), trained(), rtol=0, atol=1e-14)
+
+
 @pytest.mark.parametrize("bits", [2, 9])
 def test_bits_out_of_range_are_refused(bits):
     with pytest.raises(ValueError, match="from 3 to 8"):

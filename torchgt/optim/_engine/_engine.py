@@ -243,6 +243,8 @@ class Engine:
         description = {"method": method.name, "option": method.options(network), **layout.describe()}
         if network.ranks and len(network.ranks) > 1:
             warn_of_ddp(layout.params, network.ranks)
+        if self._pieces:  # a message is laid out group by group
+            description["ends of the parameter groups"] = str([each.columns.stop for each in layout.segments])
         if not transport.checked:
             description["overlap"] = method.overlap  # with no tags, messages pair up by their order alone
         # A compressor need not send what all nodes hold already, which would take a coarse one many rounds.

@@ -10,9 +10,10 @@ FIELDS["call"] = (
     (),
 )
 FIELDS["overlap"] = "On NCCL it must be equal everywhere", ()
+FIELDS["ends of the parameter groups"] = "Compact needs the same groups on every node", ()
 FIELDS["frozen parameters"] = (
     "Freeze, unfreeze and add parameters on all nodes at the same step",
-    ("shape", "dtype", "sharding"),
+    ("shape", "dtype", "sharding", "ends of the parameter groups"),
 )
 FIELDS["learning rate"] = (
     "This method needs the same learning rate on all nodes at every step; GTSGD does not",
