@@ -45,7 +45,8 @@ class Nodes(training.Nodes):
 
         def penalize(*_: Any) -> None:  # its own decay is decoupled, and would lead to another optimum
             for param in self.model.parameters():
-                param.grad = param.grad + self.l2 * param.detach()
+                assert param.grad is not None
+                param.grad.add_(param.detach(), alpha=self.l2)
 
         optimizer = kind(self.model.parameters(), lr=lr, weight_decay=0, amsgrad=True, comm=self.comm)
         optimizer.register_step_pre_hook(penalize)
