@@ -77,7 +77,7 @@ class GTAdamW(DecentralizedOptimizer):
 
 
 class GTAdam(DecentralizedOptimizer):
-    """Adam on the tracked gradient, for gradients with little noise. For neural networks, use `GTAdamW`.
+    """Adam on the tracked gradient, for little noise or heavy label skew. For transformers, use `GTAdamW`.
 
     Nodes track the mean gradient, and each runs Adam on its tracker. The other order would settle at the
     wrong point, because the nodes' own gradients do not vanish at the optimum.
