@@ -32,6 +32,7 @@ CONTENDERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "gossip": adam_rivals.gossip,
     DILOCO: partial(adam_rivals.diloco, period=10),
 }
+RIVALS = "GTAdam", "gossip", DILOCO
 OUTER_LR, VALIDATION_WINDOWS = 0.7, 64
 GRID = 1.5  # twice the best learning rate already costs more than the gaps being measured
 
@@ -105,7 +106,7 @@ def measure(
     if name == DILOCO:
         tried["outer_lr"] = search(lambda outer_lr: loss(0, lr=options["lr"], outer_lr=outer_lr), OUTER_LR)
         options["outer_lr"] = best_of(tried["outer_lr"])
-    seeds = range(args.seeds if name not in ("GTAdam", "gossip", DILOCO) else 1)
+    seeds = range(1 if name in RIVALS else args.seeds)
     first = min(min(losses.values()) for losses in tried.values())
     return {
         "options": options,
@@ -135,7 +136,7 @@ def main() -> None:
         metavar="DIR",
         help="(%(default)s)",
     )
-    add("--contenders", nargs="+", choices=CONTENDERS, default=[ALL_REDUCE, OURS, "GTAdam", "gossip", DILOCO])
+    add("--contenders", nargs="+", choices=CONTENDERS, default=[ALL_REDUCE, OURS, *RIVALS])
     add("--nodes", type=count, default=8, help="(8)")
     add("--same-data", action="store_true", help="every node draws from all the corpora, not from its own")
     add("--layers", type=count, default=2, help="(2)")

@@ -1,7 +1,6 @@
 """The channel of `Compact`, which packs and mixes a piece at a time."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from ...compression._codecs import BLOCK, SCALED_TOGETHER, Draws, Modular, Rounded, Scratch, largest
 from ...compression._compact import Compact
 from .._protocol._session import Session
+from ._packet import Packet
 from ._plain import Channel, Lane
 from ._plan import Rows
 from ._wire import Wire
@@ -104,41 +104,30 @@ class CompactChannel(Channel):
         scratch = [self._zeros(rows, width) for _ in range(4)]
         scratch += [torch.zeros_like(scratch[0], dtype=torch.uint8) for _ in range(2)]
         self._changes = {lane.name: self._zeros(rows, width) for lane in lanes}
-        cuts, self._blocks = _cut(spans, width)
+        cuts, blocks = _cut(spans, width)
         self.pieces = [[Piece(*cut, scratch, self._changes) for cut in each] for each in cuts]
         for lane in lanes:
             lane.sent = self._zeros(rows, lane.size) if lane in self._others else scratch[0]
 
-        self._fields, length = self._lay_out()
-        self.wire = Wire(session, lanes[0].weights, length, torch.uint8, device)
+        codecs = (self._rounded if lane in self._others else self._modular for lane in lanes)
+        packets = Packet.in_a_row(
+            [((blocks, *shape), kind) for shape, kind in codec.fields(dtype)] for codec in codecs
+        )
+        self._packets = {lane.name: packet for lane, packet in zip(lanes, packets, strict=True)}
+        self.wire = Wire(session, lanes[0].weights, packets[-1].end, torch.uint8, device)
         self._messages: dict[tuple[int, str], list[Tensor]] = {}
-        self._own = {lane.name: self._parts(self.wire.own, lane.name) for lane in lanes}
+        self._own = {name: packet.parts(self.wire.own) for name, packet in self._packets.items()}
         entries = range(len(self.wire.plans))
         self._links = [{lane.name: self._find_links(lane, entry) for lane in lanes} for entry in entries]
 
         # Numbers for each block, which are worked out for all pieces at once.
         def per_block(count: int, kind: torch.dtype = dtype) -> list[Tensor]:
-            return [torch.zeros(rows, self._blocks, 1, dtype=kind, device=device) for _ in range(count)]
+            return [torch.zeros(rows, blocks, 1, dtype=kind, device=device) for _ in range(count)]
 
         self.reach = per_block(1, torch.float32)[0]
         self._mine = per_block(2)  # the size of a cell, and the longest move
         most = max(len(links["parameters"]) for links in self._links)
         self._theirs = [[*per_block(3), *per_block(1, torch.bool)] for _ in range(most)]
-
-    def _lay_out(self) -> tuple[dict[str, list[tuple[slice, torch.dtype, tuple[int, ...]]]], int]:
-        fields: dict[str, list[tuple[slice, torch.dtype, tuple[int, ...]]]] = {}
-        end = 0
-        for lane in self.lanes:
-            for shape, kind in (self._rounded if lane in self._others else self._modular).fields(self._dtype):
-                length = self._blocks * math.prod(shape) * kind.itemsize
-                fields.setdefault(lane.name, []).append((slice(end, end + length), kind, shape))
-                end += length + -length % 8
-        return fields, end
-
-    def _parts(self, rows: Tensor, name: str) -> list[Tensor]:
-        return [
-            rows[:, span].view(kind).unflatten(1, (-1, *shape)) for span, kind, shape in self._fields[name]
-        ]
 
     def _find_links(self, lane: Lane, entry: int) -> list[_Link]:
         block = self.wire.plans[entry].block(lane.weights.entry(entry)).tolil()
@@ -195,12 +184,12 @@ class CompactChannel(Channel):
         key = (int(sources[0]) if rows.held == 1 else slot), name
         if rows.held == 1:
             if key not in self._messages:
-                self._messages[key] = self._parts(rows.buffer[key[0] : key[0] + 1], name)
+                self._messages[key] = self._packets[name].parts(rows.buffer[key[0] : key[0] + 1])
             return self._messages[key]
         if key not in self._messages:
             self._messages[key] = [torch.empty_like(part) for part in self._own[name]]
         index = torch.from_numpy(sources).to(self._device, non_blocking=True)
-        for part, copy in zip(self._parts(rows.buffer, name), self._messages[key], strict=True):
+        for part, copy in zip(self._packets[name].parts(rows.buffer), self._messages[key], strict=True):
             torch.index_select(part, 0, index, out=copy)
         return self._messages[key]
 

@@ -10,25 +10,10 @@ from ..._utils._memory import holds_values
 from ...compression._base import Compressor, add_decompressed
 from .._protocol._session import Session
 from ._mixer import Change
+from ._packet import Packet
 from ._plain import Channel, Lane
 from ._plan import Rows
 from ._wire import Wire
-
-_ALIGNMENT = 8
-
-
-class _Packet:
-    """Where the tensors that a compressor makes of one lane lie in a row of bytes."""
-
-    def __init__(self, example: Sequence[Tensor], first: int) -> None:
-        self._fields = []
-        for part in example:
-            self._fields.append((slice(first, first + part.nbytes), part.dtype, part.shape[1:]))
-            first += part.nbytes + -part.nbytes % _ALIGNMENT
-        self.end = first
-
-    def parts(self, rows: Tensor) -> list[Tensor]:
-        return [rows[:, span].view(dtype).view(len(rows), *shape) for span, dtype, shape in self._fields]
 
 
 class CompressedChannel(Channel):
@@ -50,9 +35,8 @@ class CompressedChannel(Channel):
     def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
         self._scratch = self._zeros(len(self._network.nodes), self.lanes[0].size)
         example = self._try_out(self._scratch[:1], self.lanes[0])
-        self._packets = [_Packet(example, 0)]
-        for _ in self.lanes[1:]:
-            self._packets.append(_Packet(example, self._packets[-1].end))
+        fields = [(part.shape[1:], part.dtype) for part in example]
+        self._packets = Packet.in_a_row([fields] * len(self.lanes))
         wire = Wire(session, self.lanes[0].weights, self._packets[-1].end, torch.uint8, self._device)
         return wire, self._zeros(len(self._network.nodes), width)
 

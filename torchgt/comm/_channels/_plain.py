@@ -114,10 +114,8 @@ class Channel:
     def mix_parts(self, parts: Sequence[Lane], rows: Rows) -> None:
         """Mix lanes, or parts of them, given the wire's `rows`."""
         for part in parts:
-            part.halving, part.change = (
-                False,
-                self._mix(part.weights, rows.columns(part.columns), disposable=True),
-            )
+            part.halving = False
+            part.change = self._mix(part.weights, rows.columns(part.columns), disposable=True)
 
     def halves(self) -> bool:
         """Whether the one node held here takes the plain mean with one neighbour in this round."""

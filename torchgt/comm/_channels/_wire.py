@@ -79,10 +79,8 @@ class Wire:
         sends = [message for each, _, _ in self._messages for message in each]
         receives = [message for _, each, _ in self._messages for message in each[0]]
         longest = max((message.nbytes for _, message in receives), default=0)
-        self._line, self._expected = (
-            self.session.add_line(set(dict(sends)), set(dict(receives)), longest),
-            None,
-        )
+        self._line = self.session.add_line(set(dict(sends)), set(dict(receives)), longest)
+        self._expected = None
 
     def start(self, round_: int, checksum: int = 0) -> None:
         """Begin a round. Neighbours that give another round or checksum are found out in `wait`."""

@@ -96,9 +96,8 @@ class Blocks:
                 each.reshape(1, -1).split(self._width, 1) for each in (params[0], gradients[numbers.start])
             )
             for block, x, gradient in zip(blocks, *pieces, strict=True):
-                if (
-                    pair is not None and not copies
-                ):  # a copy would overwrite what was sent, before it is mixed
+                # A copy would overwrite what was sent, before it is mixed.
+                if pair is not None and not copies:
                     channel.halve_parts(block.lanes, pair)
                 else:
                     channel.mix_parts(block.lanes, rows)
