@@ -3,6 +3,8 @@
 import copy
 import functools
 import pickle
+import sys
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -28,8 +30,10 @@ from tests.support.sending_less import (
     without_overlap,
 )
 from tests.support.training import Trainer, train
+from torchgt.comm._channels import _compact
+from torchgt.comm._channels._compact import _compiled, _operations
 from torchgt.compression import Compact
-from torchgt.optim._engine import _pieces
+from torchgt.optim._engine import _engine, _pieces
 from torchgt.topology import one_peer_exponential, ring
 
 pytestmark = starts_apart
@@ -103,8 +107,69 @@ def test_neither_overlap_nor_a_checkpoint_changes_a_bit(mode, worker):
     assert changed_by(worker, results(mode)) == []
 
 
+PACKERS = _compiled.ByLoops, _operations.ByOperations
+
+
+@pytest.fixture(params=PACKERS)
+def either_packer(request, monkeypatch):
+    monkeypatch.setattr(_engine, "channel_for", lambda _: request.param)
+
+
+def test_without_numba_the_iterates_are_the_oracles_too(monkeypatch):
+    assert type(Trainer(CASES["4 bits"]).train(1).optimizer._engine._early) is _compiled.ByLoops
+    monkeypatch.setattr(_compact, "_by_loops", _compact._by_loops.__wrapped__)
+    monkeypatch.setitem(sys.modules, "numba", None)
+    for each in CASES.values():
+        assert_near((trainer := Trainer(each)).run().points, expected(each)[0], 1e-10)
+        assert type(trainer.optimizer._engine._early) is _operations.ByOperations
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("bits", range(3, 9))
+def test_both_packers_write_the_same_bytes(bits, dtype, monkeypatch):
+    """Or hosts with and without numba could not share a run."""
+
+    def message(packer):
+        monkeypatch.setattr(_engine, "channel_for", lambda _: packer)
+        x = noise(0, 2, 1500, dtype=dtype) * torch.logspace(-20, 20, 1500, dtype=dtype)
+        x[:, 256:512] = 0
+        x.requires_grad_().grad = x.detach().flip(1).clamp(-1e9, 1e9)
+        comm = torchgt.MatrixCommunicator(one_peer_exponential(2))
+        optimizer = torchgt.GTSGD([x], 0.0, comm=comm, compressor=Compact(bits))
+        optimizer.step()
+        return optimizer._engine._early.wire.own.clone()
+
+    by_loops, by_operations = map(message, PACKERS)
+    assert torch.equal(by_loops, by_operations) and len(by_loops.unique()) > 200
+
+
+def test_hosts_with_and_without_numba_share_a_run(monkeypatch):
+    each, taken = CASES["3 bits, apart, momentum"], {}
+
+    def channel_for(_):
+        return taken.setdefault(threading.get_ident(), PACKERS[len(taken) % 2])
+
+    monkeypatch.setattr(_engine, "channel_for", channel_for)
+    points = run_with_variants("simulate", {"mixed": each}, [])["mixed", train]
+    assert set(taken.values()) == set(PACKERS)
+    np.testing.assert_allclose(points, expected(each)[0], 0, 1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:.*not finite")
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, 3e38])
+def test_a_parameter_that_is_not_finite_does_not_reach_the_neighbours(bad, either_packer):
+    x = torch.zeros(4, 600, requires_grad=True)
+    optimizer = torchgt.DSGD([x], 0.1, comm=torchgt.MatrixCommunicator(ring(4)), compressor=Compact())
+    x.grad = torch.ones_like(x)
+    optimizer.step()
+    x.data[1, 300] = bad
+    for _ in range(3):
+        optimizer.step()
+    assert (x[[0, 2, 3]] + 0.4).abs().max() < 0.3
+
+
 @pytest.mark.quick
-def test_the_width_of_a_piece_changes_nothing(monkeypatch):
+def test_the_width_of_a_piece_changes_nothing(monkeypatch, either_packer):
     monkeypatch.setattr(_pieces, "_FEWEST", 1)
     for name in ("8 bits, clipped, momentum", "GTAdamW, clipped"):
         trainer = Trainer(CASES[name])
@@ -136,7 +201,7 @@ def test_it_is_exact_at_a_constant_step(each):
     assert final_error(Trainer(each)) < 1e-18
 
 
-def test_float32_reaches_its_own_precision_and_stays():
+def test_float32_reaches_its_own_precision_and_stays(either_packer):
     trainer = Trainer(replace(steady(steps=600), dtype=torch.float32))
     assert final_error(trainer, target=0) < 1e-8
 
@@ -222,7 +287,9 @@ def awkward(comm, compressor, dtype=torch.float64):
 
 @pytest.mark.filterwarnings("ignore:.*not finite")
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 0.05), (torch.bfloat16, 0.1)])
-def test_with_eight_bits_an_awkward_loop_stays_near_the_uncompressed_one(dtype, tolerance, monkeypatch):
+def test_with_eight_bits_an_awkward_loop_stays_near_the_uncompressed_one(
+    dtype, tolerance, monkeypatch, either_packer
+):
     monkeypatch.setattr(_pieces, "_FEWEST", 1)
     plain, compressed = (
         torchgt.simulate(lambda comm, c=c: awkward(comm, c, dtype), ring(4))[1] for c in (None, Compact(8))

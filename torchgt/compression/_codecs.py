@@ -22,13 +22,17 @@ Fields = list[tuple[tuple[int, ...], torch.dtype]]
 """The shape and dtype of each tensor that a block is sent as."""
 
 
+def _as_wide_as(dtype: torch.dtype) -> torch.dtype:
+    return torch.int32 if dtype == torch.float32 else torch.int64
+
+
 class Scratch:
     """Three tensors like a piece, and two of bytes, with the views that the codecs take of them."""
 
     def __init__(self, first: Tensor, second: Tensor, integers: Tensor, codes: Tensor, words: Tensor) -> None:
         self.first, self.second, self.codes = first, second, codes
         self.levels = first.unflatten(2, (-1, SCALED_TOGETHER))
-        self.integers = integers.view(torch.int32 if second.dtype == torch.float32 else torch.int64)
+        self.integers = integers.view(_as_wide_as(second.dtype))
         self.code_words, self.words = codes.view(torch.int64), words.view(torch.int64)
         self.code_runs, self.runs = (
             {width: each.unflatten(2, (8 // width, -1)) for width in (1, 2, 4, 8)}
@@ -108,11 +112,12 @@ class Draws(NamedTuple):
     multipliers: Tensor
 
     @classmethod
-    def of(cls, seed: int, round_: int, scratch: Scratch) -> "Draws":
+    def of(cls, seed: int, round_: int, like: Tensor) -> "Draws":
         raw = np.random.PCG64([seed % 2**64, round_]).random_raw(BLOCK)
         dither = torch.from_numpy((raw >> np.uint64(56)) / 256 - 0.5)
         odd = torch.from_numpy((raw % np.uint64(2**31)).astype(np.int64) | 1)
-        return cls(dither.to(scratch.first, non_blocking=True), odd.to(scratch.integers, non_blocking=True))
+        odd = odd.to(like.device, _as_wide_as(like.dtype), non_blocking=True)
+        return cls(dither.to(like, non_blocking=True), odd)
 
 
 class Modular(_Codec):
@@ -129,8 +134,7 @@ class Modular(_Codec):
         self.cells_in_reach = (self._modulus - 1) / 2
 
     def fields(self, dtype: torch.dtype) -> Fields:
-        checksum = torch.int32 if dtype == torch.float32 else torch.int64
-        return [*self._plane_fields(), ((1,), checksum), ((1,), torch.bfloat16)]
+        return [*self._plane_fields(), ((1,), _as_wide_as(dtype)), ((1,), torch.bfloat16)]
 
     def encode(
         self, values: Tensor, least: Tensor, draws: Draws, parts: list[Tensor], scratch: Scratch

@@ -152,7 +152,7 @@ class _Factors(NamedTuple):
     kept: Tensor  # by weight decay
     first: Tensor  # the weights of a new sample in the two moments
     second: Tensor
-    bias: Tensor  # of the first moment
+    unaveraged: Tensor  # from the first moment to a sample as noisy as a gradient
     eps: Tensor
     size: Tensor
 
@@ -208,7 +208,7 @@ class Adaptive(Transform):
                 kept=_unless_skipped(step, before, 1 - segment.lr * float(options["weight_decay"]), 1),
                 first=(1 - beta1) * active,
                 second=(1 - beta2) * active,
-                bias=bias,
+                unaveraged=(1 - beta1) ** -0.5 / bias,
                 eps=root * float(options["eps"]),
                 size=active * root / bias,
             )
@@ -261,8 +261,7 @@ class AdamOfMomentum(Adaptive):
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
         for segment in step.segments:
-            beta1, mean = float(segment.options["betas"][0]), segment.of(direction)
-            scale = (1 - beta1) ** -0.5 / self._factors(step, segment).bias
+            mean, scale = segment.of(direction), self._factors(step, segment).unaveraged
             self._move(step, segment, x, mean, torch.mul(mean, scale, out=self._scratch_like(mean)))
 
 

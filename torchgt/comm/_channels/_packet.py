@@ -21,7 +21,7 @@ class Packet:
             length = math.prod(shape) * dtype.itemsize
             self._fields.append((slice(first, first + length), dtype, shape))
             first += length + -length % _ALIGNMENT
-        self.end = first
+        self.end, self.starts = first, [span.start for span, _, _ in self._fields]
 
     @classmethod
     def in_a_row(cls, lanes: Iterable[Iterable[Field]]) -> list["Packet"]:

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._utils._memory import holds_values
-from ...comm._channels._compact import CompactChannel
+from ...comm._channels._compact import channel_for
 from ...comm._channels._plain import Channel, Lane
 from ...comm._communicator import Communicator
 from ...comm._protocol._session import Session
@@ -62,7 +62,7 @@ class Engine:
         self.estimator.setup(work)
         self._committed_last = set(store.vectors)
         if isinstance(compact := method.exchange.compressor, Compact) and layout.size:
-            store.piece = _pieces.width_for(layout)
+            store.piece = _pieces.width_for(layout, channel_for(layout.held()[0]).num_pieces)
         self.transform.setup(store)
         (rule := copy.copy(method.rule)).setup(work)
         self._estimator, self._rule = (
@@ -86,7 +86,7 @@ class Engine:
                 "and only flat streams that are not blocking. Use Quantize"
             )
         spans = [segment.columns for segment in layout.segments]
-        self._early = CompactChannel(
+        self._early = channel_for(layout.held()[0])(
             self.session, store.early, layout.dtype, layout.device, compact, spans, width
         )
         store.finish_setup()

@@ -19,17 +19,31 @@ from .._interface._store import Store
 from .._transforms import Transform
 from ._blocks import Block
 
-# A dozen scratch tensors have a piece's size, and with this many pieces they hold a quarter of the model.
-_PIECES = 48
 _FEWEST, _IN_CACHE = 2**12, 2**17  # numbers in a piece
 
 
-def width_for(layout: Layout) -> int:
+def width_for(layout: Layout, pieces: int) -> int:
     """A piece's columns."""
-    width = max(layout.size // _PIECES, _FEWEST // layout.rows)
+    width = max(layout.size // pieces, _FEWEST // layout.rows)
     if layout.device.type == "cpu":
         width = max(min(width, _IN_CACHE * torch.get_num_threads() // layout.rows), BLOCK)
     return -(-min(width, layout.size) // BLOCK) * BLOCK
+
+
+class _Place:
+    """Where a piece's scratch holds which parameters: each one's number, view there, and own columns."""
+
+    def __init__(self, layout: Layout, stops: list[int], columns: slice, scratch: Tensor) -> None:
+        self.scratch, self.stop = scratch, columns.stop
+        self.overlaps: list[tuple[int, Tensor, slice | None]] = []
+        for number in range(bisect.bisect_right(stops, columns.start), len(stops)):
+            whole = layout.columns[number]
+            if whole.start >= columns.stop:
+                break
+            start, stop = max(whole.start, columns.start), min(whole.stop, columns.stop)
+            if start < stop:
+                part = None if slice(start, stop) == whole else slice(start - whole.start, stop - whole.start)
+                self.overlaps.append((number, scratch[:, start - columns.start : stop - columns.start], part))
 
 
 class _Columns:
@@ -37,40 +51,35 @@ class _Columns:
 
     def __init__(self, layout: Layout, tensor_of: Callable[[int], Tensor | None]) -> None:
         self._layout, self._tensor_of = layout, tensor_of
-        self._stops = [columns.stop for columns in layout.columns]
         self._pairs: tuple[list[Tensor], list[Tensor]] = [], []
         self._open: dict[int, Tensor] = {}  # a view of each tensor in hand, or a copy if its strides ask it
 
-    def _overlaps(self, columns: slice, out: Tensor) -> Iterator[tuple[int, Tensor, slice]]:
-        for number in range(bisect.bisect_right(self._stops, columns.start), len(self._stops)):
-            whole = self._layout.columns[number]
-            if whole.start >= columns.stop:
-                break
-            start, stop = max(whole.start, columns.start), min(whole.stop, columns.stop)
-            if start < stop:
-                view = out[:, start - columns.start : stop - columns.start]
-                yield number, view, slice(start - whole.start, stop - whole.start)
-
-    def read(self, columns: slice, out: Tensor) -> None:
+    def read(self, place: _Place) -> Tensor:
         """A missing tensor counts as zero."""
-        before, self._open, self._pairs = self._open, {}, ([], [])
-        for number, view, part in self._overlaps(columns, out):
+        before, self._open, self._pairs, self._stop = self._open, {}, ([], []), place.stop
+        for number, view, part in place.overlaps:
             if (flat := before.get(number)) is None:
                 if (tensor := self._tensor_of(number)) is None:
                     view.zero_()
                     continue
-                flat = (tensor if tensor.layout == torch.strided else tensor.to_dense()).reshape(len(out), -1)
+                dense = tensor if tensor.layout == torch.strided else tensor.to_dense()
+                flat = dense.reshape(self._layout.rows, -1)
             self._open[number] = flat
             self._pairs[0].append(view)
-            self._pairs[1].append(flat[:, part])
+            self._pairs[1].append(flat if part is None else flat[:, part])
         copy_all(*self._pairs)
+        return place.scratch
 
-    def write_back(self, columns: slice) -> None:
+    def write_back(self) -> None:
         """What was last read, as it is now."""
         copy_all(*self._pairs[::-1])
         for number, flat in self._open.items():
             tensor = self._tensor_of(number)
-            if self._stops[number] <= columns.stop and tensor is not None and not tensor.is_contiguous():
+            if (
+                tensor is not None
+                and not tensor.is_contiguous()
+                and self._layout.columns[number].stop <= self._stop
+            ):
                 tensor.copy_(flat.view(tensor.shape).clone())
 
 
@@ -103,6 +112,14 @@ class Pieces:
             for segment, pieces in zip(store.layout.segments, channel.pieces, strict=True)
             for piece in pieces
         ]
+        stops = [columns.stop for columns in store.layout.columns]
+        self._places = {
+            piece: [
+                _Place(store.layout, stops, piece.columns, each)
+                for each in (piece.x, self._gradient[:, : piece.width])
+            ]
+            for piece, _ in self._pieces
+        }
         self._saved: dict[str, Tensor] = {}
 
     def adopt_state(self) -> None:
@@ -116,7 +133,7 @@ class Pieces:
         parameters = _Columns(self._layout, self._layout.held().__getitem__)
         self._channel.begin_packing(round_)
         for piece, _ in self._pieces:
-            parameters.read(piece.columns, piece.x)
+            parameters.read(self._places[piece][0])
             self._channel.pack(piece)
 
     def gradient_sums(self) -> Tensor:
@@ -141,7 +158,7 @@ class Pieces:
             channel.mix_others(piece)
             block.run(step, transform, x, gradient, gradient)
             channel.note_move(piece)
-            parameters.write_back(piece.columns)
+            parameters.write_back()
         channel.update_reach()
         step.segments = layout.segments
         torch.clear_autocast_cache()
@@ -171,12 +188,12 @@ class Pieces:
     ) -> Iterator[tuple[Piece, Block, Tensor, Tensor]]:
         gradients = _Columns(self._layout, self._layout.gradients().__getitem__)
         for piece, block in self._pieces:
-            x, gradient = piece.x, self._gradient[:, : piece.width]
-            parameters.read(piece.columns, x)
+            of_x, of_gradient = self._places[piece]
+            x, gradient = parameters.read(of_x), of_gradient.scratch
             if self._estimate is not None:
                 gradient.copy_(self._estimate[:, piece.columns])
             else:
-                gradients.read(piece.columns, gradient)
+                gradients.read(of_gradient)
                 if grad_scale is not None:
                     gradient.div_(grad_scale.to(gradient.device))
             yield piece, block, x, gradient

@@ -1,0 +1,289 @@
+"""The codes of `_codecs.py` as compiled loops for the CPU. Importing this needs numba.
+
+They write and read the same bytes, so hosts with and without numba can share a run. A block stays in the
+cache from its first operation to its last, where torch would take some twenty passes and calls.
+
+Values are `[rows, columns]`, with a piece's `width` numbers from column `first`. A message is the bytes of
+`data` from one of `starts`, and `fields` are the offsets in it of the planes and of what follows them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy import ndarray as Array
+
+from ._codecs import BLOCK, SCALED_TOGETHER
+
+_WORDS, _SCALES = BLOCK // 8, BLOCK // SCALED_TOGETHER
+_EACH_BYTE = 0x0101010101010101
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # no folder can be written to
+        return numba.njit(function, **options)
+
+
+def _inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    return _compiled(function, forceinline=True)
+
+
+@_inlined
+def _at(index: int) -> Any:
+    """An index that the compiler knows is not negative, without which it vectorizes no loop."""
+    return np.uint64(index)
+
+
+@_inlined
+def _load(values: Array, row: int, first: int, count: int, out: Array) -> None:
+    for j in range(min(count, BLOCK)):
+        out[j] = values[row, _at(first + j)]
+    for j in range(count, BLOCK):
+        out[_at(j)] = 0
+
+
+@_inlined
+def _largest(patterns: Array, first: int, count: int, one: Array, as_integer: Array) -> Any:
+    """The largest magnitude among floats that are seen as integers. Those sort alike, with NaN on top."""
+    kind, top = patterns.dtype.type, np.iinfo(patterns.dtype).max
+    most = kind(0)
+    for j in range(count):
+        most = max(most, kind(patterns[_at(first + j)] & top))
+    as_integer[0] = most
+    return one[0]
+
+
+@_inlined
+def _round_up(scale: Any) -> int:
+    """The bits of `_rounding.round_up`'s bfloat16."""
+    if scale != scale:
+        return 0x7FC0
+    bits = np.int64(np.float32(max(np.float64(scale) * (1 + 2**-7), 1e-30)).view(np.uint32))
+    return (bits + 0x7FFF + (bits >> 16 & 1)) >> 16  # type: ignore[return-value]
+
+
+@_inlined
+def _from_bfloat16(bits: int) -> Any:
+    return np.uint32(bits << 16).view(np.float32)
+
+
+@_inlined
+def _whole(value: Any, like: Array) -> Any:
+    """A whole float as an integer. One that does not fit becomes the least, as in torch on x86."""
+    kind, least = like.dtype.type, np.iinfo(like.dtype).min
+    return kind(value) if abs(value) < -np.float32(least) else kind(least)
+
+
+@_inlined
+def _pack_plane(codes: Array, words: Array, first: int, width: int, low: int) -> None:
+    count, mask = _WORDS * width // 8, ((1 << width) - 1) * _EACH_BYTE
+    for j in range(count):
+        word = 0
+        for run in range(8 // width):
+            word |= (codes[_at(run * count + j)] >> low & mask) << width * run
+        words[_at(first + j)] = word
+
+
+@_inlined
+def _unpack_plane(words: Array, first: int, width: int, low: int, codes: Array) -> None:
+    count, mask = _WORDS * width // 8, ((1 << width) - 1) * _EACH_BYTE
+    for run in range(8 // width):
+        for j in range(count):
+            codes[_at(run * count + j)] |= (words[_at(first + j)] >> width * run & mask) << low
+
+
+@_inlined
+def _pack(codes: Array, bits: int, words: Array, start: int, fields: Array, block: int) -> None:
+    plane = 0
+    for width in (1, 2, 4, 8):
+        if bits & width:
+            first = (start + fields[plane]) // 8 + block * _WORDS * width // 8
+            _pack_plane(codes, words, first, width, bits % width)
+            plane += 1
+
+
+@_inlined
+def _unpack(words: Array, start: int, fields: Array, block: int, bits: int, codes: Array) -> None:
+    for j in range(_WORDS):
+        codes[j] = 0
+    plane = 0
+    for width in (1, 2, 4, 8):
+        if bits & width:
+            first = (start + fields[plane]) // 8 + block * _WORDS * width // 8
+            _unpack_plane(words, first, width, bits % width, codes)
+            plane += 1
+
+
+@_compiled
+def encode_rounded(
+    values: Array,
+    first: int,
+    width: int,
+    first_block: int,
+    bits: int,
+    like: Array,
+    data: Array,
+    starts: Array,
+    fields: Array,
+) -> None:
+    """`Rounded.encode`. `like` has the integer dtype that is as wide as the values'."""
+    work, one, codes = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype), np.empty(BLOCK, np.uint8)
+    patterns, as_integer, code_words = work.view(like.dtype), one.view(like.dtype), codes.view(np.int64)
+    words, halves, real = data.view(np.int64), data.view(np.uint16), values.dtype.type
+    top = (1 << bits - 1) - 1
+    for row, start in enumerate(starts):
+        for column in range(0, width, BLOCK):
+            block = first_block + column // BLOCK
+            _load(values, row, first + column, width - column, work)
+            for group in range(_SCALES):
+                at = group * SCALED_TOGETHER
+                sent = _round_up(_largest(patterns, at, SCALED_TOGETHER, one, as_integer) / real(top))
+                halves[(start + fields[-1]) // 2 + block * _SCALES + group] = sent
+                scale = real(_from_bfloat16(sent))
+                for j in range(SCALED_TOGETHER):
+                    codes[_at(at + j)] = _whole(np.rint(work[_at(at + j)] / scale), like) + top
+            _pack(code_words, bits, words, start, fields, block)
+
+
+@_compiled
+def mix_rounded(
+    change: Array,
+    width: int,
+    first_block: int,
+    bits: int,
+    weights: Array,
+    data: Array,
+    starts: Array,
+    fields: Array,
+) -> None:
+    """Write into each row of `change` the weighted sum of its `[rows, messages]` rounded messages."""
+    total, codes = np.empty(BLOCK, change.dtype), np.empty(BLOCK, np.uint8)
+    code_words, words, halves = codes.view(np.int64), data.view(np.int64), data.view(np.uint16)
+    real = change.dtype.type
+    top = real((1 << bits - 1) - 1)
+    for row in range(len(change)):
+        for column in range(0, width, BLOCK):
+            block = first_block + column // BLOCK
+            for j in range(BLOCK):
+                total[j] = 0
+            for link in range(starts.shape[1]):
+                start = starts[row, link]
+                _unpack(words, start, fields, block, bits, code_words)
+                for group in range(_SCALES):
+                    sent = halves[(start + fields[-1]) // 2 + block * _SCALES + group]
+                    scale, at = weights[row, link] * real(_from_bfloat16(sent)), group * SCALED_TOGETHER
+                    for j in range(SCALED_TOGETHER):
+                        total[_at(at + j)] += (real(codes[_at(at + j)]) - top) * scale
+            for j in range(BLOCK):
+                change[row, _at(column + j)] = total[j]
+
+
+@_compiled
+def encode_modular(
+    values: Array,
+    width: int,
+    first_block: int,
+    bits: int,
+    least: Array,
+    dither: Array,
+    multipliers: Array,
+    data: Array,
+    starts: Array,
+    fields: Array,
+) -> None:
+    """`Modular.encode`."""
+    work, one, codes = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype), np.empty(BLOCK, np.uint8)
+    patterns, as_integer = work.view(multipliers.dtype), one.view(multipliers.dtype)
+    code_words, words, halves = codes.view(np.int64), data.view(np.int64), data.view(np.uint16)
+    checksums, real, integer = data.view(multipliers.dtype), values.dtype.type, multipliers.dtype.type
+    for row, start in enumerate(starts):
+        for column in range(0, width, BLOCK):
+            block = first_block + column // BLOCK
+            _load(values, row, column, width - column, work)
+            finest = _largest(patterns, 0, BLOCK, one, as_integer) * real(2 * np.finfo(values.dtype).eps)
+            sent = _round_up(np.maximum(finest, least[row, block, 0]))
+            halves[(start + fields[-1]) // 2 + block] = sent
+            cell, checksum = real(_from_bfloat16(sent)), integer(0)
+            for j in range(BLOCK):
+                point = _whole(np.rint(dither[j] + work[j] / cell), multipliers)
+                codes[j] = point
+                checksum = integer(checksum + integer(point >> (bits & 15)) * multipliers[j])
+            checksums[(start + fields[-2]) // multipliers.itemsize + block] = checksum
+            _pack(code_words, bits, words, start, fields, block)
+
+
+@_compiled
+def mix_modular(
+    values: Array,
+    change: Array,
+    before: Array,
+    width: int,
+    first_block: int,
+    bits: int,
+    dither: Array,
+    multipliers: Array,
+    weights: Array,
+    data: Array,
+    starts: Array,
+    fields: Array,
+    farthest: Array,
+    right: Array,
+) -> None:
+    """`CompactChannel.mix_parameters`. A row's last message is its own. The last two arrays are results."""
+    real, integer = values.dtype.type, multipliers.dtype.type
+    x, excess, total = np.empty(BLOCK, real), np.empty(BLOCK, real), np.empty(BLOCK, real)
+    one, codes = np.empty(1, real), np.empty(BLOCK, np.uint8)
+    patterns, as_integer, code_words = excess.view(integer), one.view(integer), codes.view(np.int64)
+    words, halves, checksums = data.view(np.int64), data.view(np.uint16), data.view(integer)
+    modulus, inverse = real(1 << bits), real(1 / (1 << bits))
+    for row in range(len(values)):
+        for column in range(0, width, BLOCK):
+            block, given = first_block + column // BLOCK, real(0)
+            _load(values, row, column, width - column, x)
+            for j in range(BLOCK):
+                total[j] = 0
+            for link in range(starts.shape[1] - 1):
+                start, checksum = starts[row, link], integer(0)
+                cell = real(_from_bfloat16(halves[(start + fields[-1]) // 2 + block]))
+                _unpack(words, start, fields, block, bits, code_words)
+                for j in range(BLOCK):
+                    offset = dither[j] + x[j] / cell - real(codes[j])
+                    high = np.rint(offset * inverse)
+                    offset -= high * modulus
+                    excess[j] = offset if abs(offset) <= modulus else real(0)
+                    checksum = integer(checksum + _whole(high, multipliers) * multipliers[j])
+                farthest[link, row, block, 0] = _largest(patterns, 0, BLOCK, one, as_integer)
+                decoded = checksum == checksums[(start + fields[-2]) // multipliers.itemsize + block]
+                right[link, row, block, 0] = decoded
+                if decoded:
+                    given += weights[row, link]
+                    pull = weights[row, link] * cell if np.isfinite(cell) else real(0)
+                    for j in range(BLOCK):
+                        total[j] -= excess[j] * pull
+            if starts.shape[1] > 1:
+                cell = real(_from_bfloat16(halves[(starts[row, -1] + fields[-1]) // 2 + block]))
+                for j in range(BLOCK):
+                    position = dither[j] + x[j] / cell
+                    total[j] += (position - np.rint(position)) * (given * cell)
+            for j in range(BLOCK):
+                change[row, _at(column + j)] = total[j]
+            for j in range(BLOCK):
+                before[row, _at(column + j)] = x[j]
+
+
+@_compiled
+def longest_moves(
+    values: Array, before: Array, width: int, first_block: int, like: Array, out: Array
+) -> None:
+    work, one = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype)
+    patterns, as_integer = work.view(like.dtype), one.view(like.dtype)
+    for row in range(len(values)):
+        for column in range(0, width, BLOCK):
+            _load(values, row, column, width - column, work)
+            for j in range(BLOCK):
+                work[j] -= before[row, _at(column + j)]
+            out[row, first_block + column // BLOCK, 0] = _largest(patterns, 0, BLOCK, one, as_integer)
