@@ -61,12 +61,8 @@ def draw_batch(corpora: list[fortunes.Corpus], task: Task, generator: torch.Gene
 
 
 def validation_loss(model: gpt.GPT, corpora: list[fortunes.Corpus], context: int) -> float:
-    losses = []
-    for corpus in corpora:
-        windows = corpus.validation.unfold(1, context + 1, context + 1).flatten(0, 1)
-        text = windows[:: max(len(windows) // VALIDATION_WINDOWS, 1)].long()
-        losses.append(language.validation_loss(model, text, len(text)))
-    return statistics.fmean(losses)
+    texts = (corpus.windows(context, VALIDATION_WINDOWS) for corpus in corpora)
+    return statistics.fmean(language.validation_loss(model, text, len(text)) for text in texts)
 
 
 def train(corpora: list[fortunes.Corpus], task: Task, name: str, seed: int, **options: float) -> float:
@@ -129,13 +125,7 @@ def tabulate(results: dict[str, dict[str, Any]]) -> str:
 def main() -> None:
     parser = measuring.parser("pretraining", __doc__, resumable=True)
     add = parser.add_argument
-    add(
-        "--fortunes",
-        type=Path,
-        default=Path("/usr/share/games/fortunes"),
-        metavar="DIR",
-        help="(%(default)s)",
-    )
+    add("--fortunes", type=Path, default=fortunes.FOLDER, metavar="DIR", help="(%(default)s)")
     add("--contenders", nargs="+", choices=CONTENDERS, default=[ALL_REDUCE, OURS, *RIVALS])
     add("--nodes", type=count, default=8, help="(8)")
     add("--same-data", action="store_true", help="every node draws from all the corpora, not from its own")

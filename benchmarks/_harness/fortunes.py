@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+FOLDER = Path("/usr/share/games/fortunes")
 PACKAGES = "fortunes fortunes-{bg,br,cs,de,eo,es,it,pl,ru,zh}"
 
 # The first eight are as many languages. The others add five, and kinds of text that differ from those.
@@ -35,6 +36,11 @@ _PIECE, _HELD_OUT_EVERY = 1024, 20
 class Corpus:
     train: Tensor
     validation: Tensor  # [pieces, bytes]
+
+    def windows(self, context: int, count: int) -> Tensor:
+        """About `count` evenly spaced rows of `context + 1` held-out bytes."""
+        windows = self.validation.unfold(1, context + 1, context + 1).flatten(0, 1)
+        return windows[:: max(len(windows) // count, 1)].long()
 
 
 def load(folder: Path, count: int) -> list[Corpus]:

@@ -1,5 +1,6 @@
 """Running a function in one process a rank, over gloo, for a bounded time."""
 
+import contextlib
 import gc
 import multiprocessing
 import multiprocessing.connection
@@ -9,7 +10,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -22,7 +23,7 @@ from _harness.relay import LongLink
 
 Result = TypeVar("Result")
 
-_TIMEOUT_SECONDS = 3600
+TIMEOUT_SECONDS = 3600
 
 
 def run_main(main: Callable[[], None]) -> None:
@@ -45,40 +46,68 @@ def launch(
     Args:
         mbit: The rate at which each rank can send, a link that has delay too, or None for loopback.
     """
+    with started(worker, ranks, mbit, *args) as job:
+        while job.check(wait=True):
+            pass
+        return [pickle.loads((job.folder / str(rank)).read_bytes()) for rank in range(ranks)]
+
+
+class Job:
+    """Ranks that have been started."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._deadline = folder, time.monotonic() + TIMEOUT_SECONDS
+        self.running: dict[int, multiprocessing.process.BaseProcess] = {}
+
+    def check(self, wait: bool = False) -> bool:
+        """Whether any still runs, after waiting for one to end if asked. Raises on a failure or time-out."""
+        left = self._deadline - time.monotonic()
+        if left <= 0:
+            raise TimeoutError(f"ranks {list(self.running)} took more than {TIMEOUT_SECONDS} s")
+        running = dict(self.running)
+        ended = multiprocessing.connection.wait([each.sentinel for each in running.values()], left * wait)
+        for rank, process in running.items():
+            if process.sentinel in ended:
+                process.join(10)
+                if process.exitcode != 0:
+                    raise RuntimeError(f"rank {rank} exited with code {process.exitcode}; see above")
+                del self.running[rank]
+        return bool(self.running)
+
+    def end(self) -> None:
+        """End the ranks and whatever they started. All stop first, or some would report a dead peer."""
+        for process in self.running.values() if hasattr(os, "killpg") else ():
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGSTOP)  # type: ignore[arg-type]
+        for process in self.running.values():
+            with contextlib.suppress(AttributeError, ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)  # type: ignore[arg-type]
+            process.kill()
+            process.join(10)
+
+
+@contextlib.contextmanager
+def started(worker: Callable[..., Any], ranks: int, mbit: int | LongLink | None, *args: Any) -> Iterator[Job]:
+    """As `launch`, but the block runs meanwhile, and leaving it ends the ranks."""
     # Importing takes seconds, so one server does it and each rank is forked from that.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torch", "torch._dynamo", "torchgt"])
-    job = pickle.dumps((worker, args))  # multiprocessing's own pickler would share tensors between ranks
+    call = pickle.dumps((worker, args))  # multiprocessing's own pickler would share tensors between ranks
     with limited_links.hosts(ranks, mbit) as hosts, tempfile.TemporaryDirectory(prefix="torchgt-") as name:
-        folder, processes = Path(name), []
+        job = Job(Path(name))
         try:
             for rank, host in enumerate(hosts):
-                processes.append(context.Process(target=_main, args=(rank, ranks, host, job, folder)))
-                processes[-1].start()
-            _watch(processes)
+                (process := context.Process(target=_main, args=(rank, ranks, host, call, job.folder))).start()
+                job.running[rank] = process
+            yield job
         finally:
-            for process in processes:
-                if process.is_alive():
-                    process.kill()
-                    process.join(10)
-        return [pickle.loads((folder / str(rank)).read_bytes()) for rank in range(ranks)]
-
-
-def _watch(processes: Sequence[multiprocessing.process.BaseProcess]) -> None:
-    deadline = time.monotonic() + _TIMEOUT_SECONDS
-    running = {process.sentinel: rank for rank, process in enumerate(processes)}
-    while running:
-        ended = multiprocessing.connection.wait(list(running), max(deadline - time.monotonic(), 0))
-        if not ended:
-            raise TimeoutError(f"ranks {list(running.values())} took more than {_TIMEOUT_SECONDS} s")
-        for rank in [running.pop(sentinel) for sentinel in list(running) if sentinel in ended]:
-            processes[rank].join(10)
-            if processes[rank].exitcode != 0:
-                raise RuntimeError(f"rank {rank} exited with code {processes[rank].exitcode}; see above")
+            job.end()
 
 
 def _main(rank: int, ranks: int, host: limited_links.Host, job: bytes, folder: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher ends the ranks
+    if hasattr(os, "setpgid"):
+        os.setpgid(0, 0)
     host.enter()
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or Decent-DP alone would move its model to a GPU
     torch.set_num_threads(1)

@@ -1,7 +1,7 @@
 """Tuning a step size, in the same way for every contender."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 _MOST_TRIES = 10
 
@@ -23,3 +23,28 @@ def tune(loss_at: Callable[[float], float], start: float, factor: float = 2) -> 
 
 def best_of(losses: dict[float, float]) -> float:
     return min(losses, key=losses.__getitem__)
+
+
+def descend(
+    cost: Callable[[dict[str, float], float], float],
+    start: dict[str, float],
+    ladders: Mapping[str, Sequence[float]],
+) -> dict[str, float]:
+    """Settings that no move of one of them by one rung of its ladder improves.
+
+    `cost(settings, to_beat)` may give up, and return infinity, once it knows that it cannot beat that.
+    """
+    best, lowest, tried = start, cost(start, math.inf), [start]
+    moves = [(name, move) for name in ladders for move in (1, -1)]
+    while True:
+        for name, move in moves:
+            rung = ladders[name].index(best[name]) + move
+            if 0 <= rung < len(ladders[name]) and (other := best | {name: ladders[name][rung]}) not in tried:
+                tried.append(other)
+                if (value := cost(other, lowest)) < lowest:
+                    best, lowest = other, value
+                    turn = moves.index((name, move))  # keep going that way, and then take the others in turn
+                    moves = moves[turn:] + moves[:turn]
+                    break
+        else:
+            return best

@@ -19,7 +19,9 @@ import cost_model
 import pytest
 import torch
 from _harness import contenders, limited_links, measuring, processes, relay
+from _race import heat
 
+from tests.benchmarks.test_pretraining import corpora
 from tests.support import ROOT
 from tests.support.harness import PRELOADED
 
@@ -199,13 +201,29 @@ def test_under_label_skew_every_contender_learns_all_the_classes(tmp_path, strip
     assert len(data) == 5 and all(each["accuracies"][0] > 70 for each in data.values())
 
 
-def test_no_echo_or_step_crosses_a_long_link_sooner_than_it_can(tmp_path):
+def test_the_race_is_finished_and_nothing_crosses_a_long_link_sooner_than_it_can(tmp_path, monkeypatch):
     if note := limited_links.why_unavailable(relay.LongLink(100, 10)):
         pytest.skip(note)
-    data, _ = run("latency", tmp_path, "--contenders", "DDP", "GTAdamW, Compact(4)", draws=False)
-    (result,) = data.values()
-    assert result["link"]["echo_ms"] >= 20 and result["tiny"]["DDP"] >= 20
-    assert list(result["gpt"]) == ["DDP", "GTAdamW, Compact(4)"]
+    monkeypatch.setitem(sys.modules, "torchft", None)
+    flags = "--fortunes", corpora(tmp_path), "--entrants", "ddp", "diloco", "compact-4"
+    data, report = run("race", tmp_path, *flags)
+    (course,) = data["courses"]
+    assert course["check"]["echo_ms"] >= 20 and course["check"]["ddp_ms"] >= 20
+    assert "torchft is missing" in report
+    ddp, ours = (each["marks"][-1] for each in course["entrants"].values())
+    assert max(ddp["loss"], ours["loss"]) <= data["target"]
+    for mark, bits in [(ddp, 32), (ours, 7)]:
+        assert bits <= 8 * mark["bytes"] / (mark["step"] - 1) / data["parameters"] < 3 * bits
+
+    checked = run("cost_model", tmp_path, "--race", tmp_path / "race.json")[0]["check"]
+    assert [name for _, name, *_ in checked] == ["DDP", "GTAdamW, Compact(4)"]
+
+
+def test_the_finish_lies_between_the_last_two_marks():
+    marks = [{"loss": loss, "step": step} for loss, step in [(5, 10), (3, 20), (2, 30)]]
+    assert heat.finish(marks, 2.25) == {"loss": 2.25, "step": 27.5}
+    assert heat.finish(marks, 1.9) is None
+    assert heat.finish([{"loss": math.nan, "step": 10}], 2) is None
 
 
 def test_the_cost_model_hides_only_what_fits_behind_the_computation():

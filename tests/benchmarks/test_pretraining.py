@@ -12,11 +12,20 @@ from _harness import adam_rivals, tuning
 import torchgt
 
 
+def corpora(folder):
+    for name, line in [
+        ("literature", "The ferry leaves at noon."),
+        ("de/saetze", "Die Fähre fährt um zwölf."),
+        ("ru/frazy", "Паром уходит в полдень."),
+        ("pl/zdania", "Prom odpływa w południe."),
+    ]:
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(f"{line}\n".encode() * 1000)
+    return folder
+
+
 def test_every_contender_learns_both_languages(tmp_path, monkeypatch):
-    (tmp_path / "de").mkdir()
-    (tmp_path / "literature").write_text("The ferry leaves at noon.\n" * 1000)
-    (tmp_path / "de" / "saetze").write_bytes("Die Fähre fährt um zwölf.\n".encode() * 1000)
-    flags = ["--quick", "--lr", "0.01", "--steps", "20", "--fortunes", tmp_path, "--out", tmp_path]
+    flags = ["--quick", "--lr", "0.01", "--steps", "20", "--fortunes", corpora(tmp_path), "--out", tmp_path]
     monkeypatch.setattr(sys, "argv", ["pretraining.py", *map(str, flags)])
     pretraining.main()
     data = json.loads((tmp_path / "pretraining.json").read_text())["data"]
@@ -51,3 +60,15 @@ def test_diloco_takes_a_nesterov_step_along_the_mean_change():
 def test_the_search_goes_one_value_past_the_best_on_both_sides(best):
     losses = tuning.tune(lambda lr: abs(math.log(lr / best)), 1)
     assert tuning.best_of(losses) == best and {best / 2, best * 2} <= set(losses)
+
+
+def test_the_descent_follows_a_valley_and_tries_nothing_twice():
+    tried = []
+
+    def cost(settings, to_beat):
+        tried.append(tuple(settings.values()))
+        value = (settings["a"] - 5) ** 2 + (settings["b"] - settings["a"]) ** 2 / 4
+        return value if value < to_beat else math.inf
+
+    assert tuning.descend(cost, {"a": 0, "b": 8}, {"a": range(9), "b": range(9)}) == {"a": 5, "b": 5}
+    assert len(set(tried)) == len(tried) and {(4, 5), (6, 5), (5, 4), (5, 6)} <= set(tried)
