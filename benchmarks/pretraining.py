@@ -28,6 +28,7 @@ CONTENDERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     OURS: torchgt.GTAdamW,
     "compact-4": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(4)),
     "compact-3": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(3)),
+    "compact-1": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(1)),
     "GTAdam": partial(torchgt.GTAdam, amsgrad=False, decoupled_weight_decay=True),
     "gossip": adam_rivals.gossip,
     DILOCO: partial(adam_rivals.diloco, period=10),

@@ -38,7 +38,6 @@ from torchgt.topology import one_peer_exponential, ring
 
 pytestmark = starts_apart
 SIZE = 700
-SPANS = slice(0, Separable.FIRST), slice(Separable.FIRST, SIZE)
 
 
 def case(method="GTSGD", bits=4, network=SCHEDULE, common_start=True, **options):
@@ -55,6 +54,12 @@ CASES = {
     "GTAdamW": case("GTAdamW", 5, ONE_WAY, eps=1e-3),
     "GTAdamW, clipped": case("GTAdamW", max_grad_norm=2.0, eps=1e-3),
 }
+LONG = 13 * 256 + 300  # two blocks in the first turns, and one in the others
+for name, each in {
+    "1 bit, apart": case(bits=1, network=IRREGULAR, common_start=False),
+    "GTAdamW, 1 bit, clipped": case("GTAdamW", 1, max_grad_norm=2.0, eps=1e-3),
+}.items():
+    CASES[name] = replace(each, steps=40).with_problem(size=LONG)
 
 
 def expected(case):
@@ -62,8 +67,13 @@ def expected(case):
     options, x, bits = case.options, case.problem.start, case.options["compressor"].bits
     gradient = saga(gradient_of(case)) if case.method == "GTSAGA" else gradient_of(case)
     gradient = oracle.with_momentum(gradient, options.get("momentum", 0))
-    mix_x = compact.Modular(case.network, SPANS, bits - (case.method == "DSGD"))
-    mix_u = compact.rounded(case.network, SPANS, bits - 1)
+    spans = slice(0, Separable.FIRST), slice(Separable.FIRST, x.shape[1])
+    mix_x = compact.Modular(case.network, spans, bits - (case.method == "DSGD"))
+    mix_u, gain, mixing = compact.rounded(case.network, spans, max(bits - 1, 1)), 0.1, 0.5
+    if bits == 1:
+        mix_x = compact.Modular(case.network, spans, 3, turns=13)
+        mixing = min(2, 1 / max((1 - np.diag(w)).max() for w in case.network))
+        gain = 0.015 * mixing
 
     def clip(d):
         return (
@@ -77,8 +87,8 @@ def expected(case):
     for k, lr in enumerate(case.lr * case.scales):
         g, e = gradient(k, x), mix_u(k, u)
         if case.method == "GTAdamW":
-            c = c + 0.1 * e
-            u = 0.9 * (u + e / 2) + 0.1 * clip(g + c)
+            c = c + gain * e
+            u = 0.9 * (u + mixing * e) + 0.1 * clip(g + c)
             mean = u / (1 - 0.9 ** (k + 1))
             v = 0.999 * v + 0.001 * mean**2 / 0.1
             direction = mean / (np.sqrt(v / (1 - 0.999 ** (k + 1))) + 1e-3) + 0.01 * x
@@ -91,7 +101,7 @@ def expected(case):
 
 @functools.cache
 def results(mode):
-    return run_with_variants(mode, CASES, ["3 bits, apart, momentum", "GTAdamW, clipped"])
+    return run_with_variants(mode, CASES, ["3 bits, apart, momentum", "GTAdamW, clipped", "1 bit, apart"])
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -125,7 +135,7 @@ def test_without_numba_the_iterates_are_the_oracles_too(monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("bits", range(3, 9))
+@pytest.mark.parametrize("bits", [1, *range(3, 9)])
 def test_both_packers_write_the_same_bytes(bits, dtype, monkeypatch):
     """Or hosts with and without numba could not share a run."""
 
@@ -140,7 +150,7 @@ def test_both_packers_write_the_same_bytes(bits, dtype, monkeypatch):
         return optimizer._engine._early.wire.own.clone()
 
     by_loops, by_operations = map(message, PACKERS)
-    assert torch.equal(by_loops, by_operations) and len(by_loops.unique()) > 200
+    assert torch.equal(by_loops, by_operations) and len(by_loops.unique()) > 150
 
 
 def test_hosts_with_and_without_numba_share_a_run(monkeypatch):
@@ -171,7 +181,7 @@ def test_a_parameter_that_is_not_finite_does_not_reach_the_neighbours(bad, eithe
 @pytest.mark.quick
 def test_the_width_of_a_piece_changes_nothing(monkeypatch, either_packer):
     monkeypatch.setattr(_pieces, "_FEWEST", 1)
-    for name in ("8 bits, clipped, momentum", "GTAdamW, clipped"):
+    for name in ("8 bits, clipped, momentum", "GTAdamW, clipped", "GTAdamW, 1 bit, clipped"):
         trainer = Trainer(CASES[name])
         assert_near(trainer.run().points, expected(CASES[name])[0], 1e-10)
         assert trainer.optimizer._engine.store.piece == 256
@@ -190,6 +200,7 @@ ONE_WAY_RING = torchgt.Topology.from_matrix((np.eye(12) + np.roll(np.eye(12), 1,
     "each",
     [
         steady(3),
+        steady(1, one_peer_exponential(4), steps=12000),
         steady(4, ring(6), max_grad_norm=1.0),
         steady(4, one_peer_exponential(25)).with_problem(offset=1e3),
         steady(4, method="GTSVRG"),
@@ -235,6 +246,14 @@ def test_after_an_upset_the_nodes_meet_at_the_optimum_again(upset):
     assert final_error(trainer) < 1e-18
 
 
+@pytest.mark.parametrize("upset", [edit, spike])
+def test_they_meet_again_with_one_bit_too(upset):
+    trainer = Trainer(steady(1, one_peer_exponential(8), steps=12000)).train(300)
+    upset(trainer)
+    assert np.abs(trainer.point() - trainer.case.problem.optimum()).max() > 1000
+    assert final_error(trainer, target=1e-4) < 1e-4
+
+
 @pytest.mark.parametrize("topology", [ONE_WAY_RING, one_peer_exponential(12), ring(12)])
 def test_nodes_that_start_apart_agree_with_no_gradient_to_help(topology):
     x = 100.0 * (torch.arange(12) >= 6)[:, None] + noise(0, 1, 300)
@@ -245,6 +264,17 @@ def test_nodes_that_start_apart_agree_with_no_gradient_to_help(topology):
         optimizer.step()
     assert (x - x.mean(dim=0)).abs().max() < 1e-6
     assert (x[0] - noise(0, 300)).min() >= 0 and (x[0] - noise(0, 300)).max() <= 100
+
+
+def test_with_one_bit_a_block_meets_every_entry_of_a_schedule_as_long_as_the_turns():
+    first, second = np.eye(4), np.eye(4)
+    first[:2, :2] = first[2:, 2:] = second[1:3, 1:3] = 0.5
+    comm = torchgt.MatrixCommunicator(torchgt.Topology.from_schedule([first, second] * 6 + [first]))
+    x = (torch.arange(4.0)[:, None] + noise(0, 1, 200)).requires_grad_()
+    optimizer = torchgt.GTSGD([x], 0.1, comm=comm, compressor=Compact(1))
+    for _ in range(2500):
+        optimizer.step()
+    assert (x - x.mean(dim=0)).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("method", [torchgt.GTAdamW, torchgt.DSGD])
@@ -321,6 +351,7 @@ def test_an_optimizer_is_copied_and_pickled_whole():
         ("EXTRA", {}, "Compact"),
         ("QDGD", {}, "Compact"),
         ("DSGD", {"compressor": Compact(3)}, "Use bits=4"),
+        ("DSGD", {"compressor": Compact(1)}, "Use bits=4"),
     ],
 )
 def test_what_it_cannot_do_is_refused_before_anything_changes(method, options, cause):

@@ -1,4 +1,4 @@
-"""The two codes of `Compact`, for pieces of a vector that are `[rows, blocks, BLOCK]`.
+"""The codes of `Compact`, for pieces of a vector that are `[rows, blocks, BLOCK]`.
 
 Every operation on a whole piece writes into scratch that is made once, and none makes a GPU's host wait. A
 small piece's time goes to calling torch, so views are made once too.
@@ -103,6 +103,35 @@ class Rounded(_Codec):
         """The numbers that were sent, in units of their spacing."""
         scratch.first.copy_(self._unpack(parts, scratch).view(torch.int8).sub_(self._top))
         return scratch.levels
+
+    def spacing(self, parts: list[Tensor]) -> Tensor:
+        return parts[-1]
+
+
+class Signs(Rounded):
+    """Each number's sign, times the largest power of two that is at most the mean magnitude of its 64.
+
+    A message ends with those powers, as float32's exponent fields.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(1, device)
+
+    def fields(self, dtype: torch.dtype) -> Fields:
+        return [*self._plane_fields(), ((BLOCK // SCALED_TOGETHER, 1), torch.uint8)]
+
+    def encode(self, values: Tensor, parts: list[Tensor], scratch: Scratch) -> None:
+        mean = torch.abs(values, out=scratch.levels).mean(dim=-1, keepdim=True).float()
+        parts[-1].copy_(mean.view(torch.int32).bitwise_right_shift_(23).clamp_(max=254))
+        torch.ge(values, 0, out=scratch.codes.view(torch.bool).view_as(values))
+        self._pack(scratch, parts)
+
+    def levels(self, parts: list[Tensor], scratch: Scratch) -> Tensor:
+        scratch.first.copy_(self._unpack(parts, scratch).view(torch.int8).mul_(2).sub_(1))
+        return scratch.levels
+
+    def spacing(self, parts: list[Tensor]) -> Tensor:
+        return parts[-1].int().bitwise_left_shift_(23).view(torch.float32)
 
 
 class Draws(NamedTuple):

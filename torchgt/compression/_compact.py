@@ -17,7 +17,9 @@ class Compact(Compressor):
 
     Args:
         bits: The most that a number takes on average, scales included, over the vectors sent. From 3 to 8,
-            and at least 4 for `DSGD`. A parameter group is padded to a multiple of 256 numbers.
+            and at least 4 for `DSGD`. Or 1, for the thinnest links: the tracker's signs and a thirteenth of
+            the parameters, which is 1.4 bits for both together. That costs some accuracy, or steps. A
+            parameter group is padded to a multiple of 256 numbers.
         seed: Of the dither that nodes share. The global random state is never used.
 
     Example:
@@ -32,6 +34,6 @@ class Compact(Compressor):
 
     def __init__(self, bits: int = 4, *, seed: int = 0) -> None:
         self.bits = as_integer("bits", bits, 1)
-        if not 3 <= self.bits <= 8:
-            raise ValueError(f"bits must be from 3 to 8, got {bits}; for fewer, use Quantize")
+        if self.bits == 2 or self.bits > 8:
+            raise ValueError(f"bits must be from 3 to 8, or 1 for the thinnest links; got {bits}")
         super().__init__(seed=seed)

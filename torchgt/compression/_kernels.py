@@ -4,7 +4,8 @@ They write and read the same bytes, so hosts with and without numba can share a 
 cache from its first operation to its last, where torch would take some twenty passes and calls.
 
 Values are `[rows, columns]`, with a piece's `width` numbers from column `first`. A message is the bytes of
-`data` from one of `starts`, and `fields` are the offsets in it of the planes and of what follows them.
+`data` from one of `starts`, and `fields` are the offsets in it of the planes and of what follows them. The
+parameters' part holds the blocks whose number is `turn` modulo `turns`.
 """
 
 from collections.abc import Callable
@@ -150,6 +151,30 @@ def encode_rounded(
 
 
 @_compiled
+def encode_signs(
+    values: Array, first: int, width: int, first_block: int, data: Array, starts: Array, fields: Array
+) -> None:
+    """`Signs.encode`."""
+    work, sums = np.empty(BLOCK, values.dtype), np.empty(8, values.dtype)
+    codes = np.empty(BLOCK, np.uint8)
+    code_words, words = codes.view(np.int64), data.view(np.int64)
+    for row, start in enumerate(starts):
+        for column in range(0, width, BLOCK):
+            block = first_block + column // BLOCK
+            _load(values, row, first + column, width - column, work)
+            for group in range(_SCALES):
+                sums[:] = 0  # eight at a time, as the compiler may not reorder one sum
+                for at in range(group * SCALED_TOGETHER, (group + 1) * SCALED_TOGETHER, 8):
+                    for j in range(8):
+                        sums[j] += abs(work[_at(at + j)])
+                mean = np.float32(sums.sum() / SCALED_TOGETHER)
+                data[start + fields[-1] + block * _SCALES + group] = min(mean.view(np.uint32) >> 23, 254)
+            for j in range(BLOCK):
+                codes[j] = work[j] >= 0
+            _pack(code_words, 1, words, start, fields, block)
+
+
+@_compiled
 def mix_rounded(
     change: Array,
     width: int,
@@ -160,11 +185,11 @@ def mix_rounded(
     starts: Array,
     fields: Array,
 ) -> None:
-    """Write into each row of `change` the weighted sum of its `[rows, messages]` rounded messages."""
+    """Write into each row of `change` the weighted sum of its `[rows, messages]` roundings, or signs."""
     total, codes = np.empty(BLOCK, change.dtype), np.empty(BLOCK, np.uint8)
     code_words, words, halves = codes.view(np.int64), data.view(np.int64), data.view(np.uint16)
     real = change.dtype.type
-    top = real((1 << bits - 1) - 1)
+    top = real((1 << bits - 1) - 1 if bits > 1 else 0.5)
     for row in range(len(change)):
         for column in range(0, width, BLOCK):
             block = first_block + column // BLOCK
@@ -174,8 +199,12 @@ def mix_rounded(
                 start = starts[row, link]
                 _unpack(words, start, fields, block, bits, code_words)
                 for group in range(_SCALES):
-                    sent = halves[(start + fields[-1]) // 2 + block * _SCALES + group]
-                    scale, at = weights[row, link] * real(_from_bfloat16(sent)), group * SCALED_TOGETHER
+                    scales, index = start + fields[-1], block * _SCALES + group
+                    if bits > 1:
+                        spacing = real(_from_bfloat16(halves[scales // 2 + index]))
+                    else:
+                        spacing = real(2) * real(_from_bfloat16(np.int64(data[scales + index]) << 7))
+                    scale, at = weights[row, link] * spacing, group * SCALED_TOGETHER
                     for j in range(SCALED_TOGETHER):
                         total[_at(at + j)] += (real(codes[_at(at + j)]) - top) * scale
             for j in range(BLOCK):
@@ -187,6 +216,8 @@ def encode_modular(
     values: Array,
     width: int,
     first_block: int,
+    turn: int,
+    turns: int,
     bits: int,
     least: Array,
     dither: Array,
@@ -203,17 +234,20 @@ def encode_modular(
     for row, start in enumerate(starts):
         for column in range(0, width, BLOCK):
             block = first_block + column // BLOCK
+            slot, its_turn = divmod(block, turns)
+            if its_turn != turn:
+                continue
             _load(values, row, column, width - column, work)
             finest = _largest(patterns, 0, BLOCK, one, as_integer) * real(2 * np.finfo(values.dtype).eps)
             sent = _round_up(np.maximum(finest, least[row, block, 0]))
-            halves[(start + fields[-1]) // 2 + block] = sent
+            halves[(start + fields[-1]) // 2 + slot] = sent
             cell, checksum = real(_from_bfloat16(sent)), integer(0)
             for j in range(BLOCK):
                 point = _whole(np.rint(dither[j] + work[j] / cell), multipliers)
                 codes[j] = point
                 checksum = integer(checksum + integer(point >> (bits & 15)) * multipliers[j])
-            checksums[(start + fields[-2]) // multipliers.itemsize + block] = checksum
-            _pack(code_words, bits, words, start, fields, block)
+            checksums[(start + fields[-2]) // multipliers.itemsize + slot] = checksum
+            _pack(code_words, bits, words, start, fields, slot)
 
 
 @_compiled
@@ -223,6 +257,8 @@ def mix_modular(
     before: Array,
     width: int,
     first_block: int,
+    turn: int,
+    turns: int,
     bits: int,
     dither: Array,
     multipliers: Array,
@@ -243,13 +279,15 @@ def mix_modular(
     for row in range(len(values)):
         for column in range(0, width, BLOCK):
             block, given = first_block + column // BLOCK, real(0)
+            slot, its_turn = divmod(block, turns)
+            links = starts.shape[1] - 1 if its_turn == turn else 0
             _load(values, row, column, width - column, x)
             for j in range(BLOCK):
                 total[j] = 0
-            for link in range(starts.shape[1] - 1):
+            for link in range(links):
                 start, checksum = starts[row, link], integer(0)
-                cell = real(_from_bfloat16(halves[(start + fields[-1]) // 2 + block]))
-                _unpack(words, start, fields, block, bits, code_words)
+                cell = real(_from_bfloat16(halves[(start + fields[-1]) // 2 + slot]))
+                _unpack(words, start, fields, slot, bits, code_words)
                 for j in range(BLOCK):
                     offset = dither[j] + x[j] / cell - real(codes[j])
                     high = np.rint(offset * inverse)
@@ -257,15 +295,15 @@ def mix_modular(
                     excess[j] = offset if abs(offset) <= modulus else real(0)
                     checksum = integer(checksum + _whole(high, multipliers) * multipliers[j])
                 farthest[link, row, block, 0] = _largest(patterns, 0, BLOCK, one, as_integer)
-                decoded = checksum == checksums[(start + fields[-2]) // multipliers.itemsize + block]
+                decoded = checksum == checksums[(start + fields[-2]) // multipliers.itemsize + slot]
                 right[link, row, block, 0] = decoded
                 if decoded:
                     given += weights[row, link]
                     pull = weights[row, link] * cell if np.isfinite(cell) else real(0)
                     for j in range(BLOCK):
                         total[j] -= excess[j] * pull
-            if starts.shape[1] > 1:
-                cell = real(_from_bfloat16(halves[(starts[row, -1] + fields[-1]) // 2 + block]))
+            if links:
+                cell = real(_from_bfloat16(halves[(starts[row, -1] + fields[-1]) // 2 + slot]))
                 for j in range(BLOCK):
                     position = dither[j] + x[j] / cell
                     total[j] += (position - np.rint(position)) * (given * cell)

@@ -10,13 +10,17 @@ def _cut(spans, size):
 
 
 def rounded(network, spans, bits):
-    """``(W - I) q``, where q has 2**bits - 1 levels for each 64 numbers."""
+    """``(W - I) q``, where q has 2**bits - 1 levels for each 64 numbers, or two for one bit."""
 
     def ternary(block):
         step = bfloat16(max(np.abs(block).max() * (1 + 2**-7), 1e-30))
         return step * np.rint(block / step)
 
-    nearest = ternary if bits == 2 else quantize(bits, 64)
+    def signs(block):
+        mean = np.abs(block).sum() / 64
+        return np.where(block < 0, -1, 1) * (2 ** np.floor(np.log2(mean)) if mean else 0)
+
+    nearest = {1: signs, 2: ternary}.get(bits) or quantize(bits, 64)
 
     def mix(k, v):
         q = np.array([np.concatenate([nearest(row[block]) for block in _cut(spans, 64)]) for row in v])
@@ -28,10 +32,10 @@ def rounded(network, spans, bits):
 class Modular:
     """Call it as the parameters' ``mix``, once for each round and in order."""
 
-    def __init__(self, network, spans, bits):
+    def __init__(self, network, spans, bits, turns=1):
         self.network, self.blocks, self.modulus = network, _cut(spans, 256), 2**bits
         self.reach = np.zeros((len(network[0]), len(self.blocks)), dtype=np.float32)
-        self.last, self.failures = None, 0
+        self.last, self.failures, self.turns = None, 0, turns
 
     def __call__(self, k, x):
         w, change, needed = self.network[k % len(self.network)], np.zeros_like(x), np.zeros(self.reach.shape)
@@ -42,7 +46,9 @@ class Modular:
             if self.last is not None:
                 moves = np.abs(own - self.last[:, block]).max(axis=1)
                 self.reach[:, b] = np.maximum(self.reach[:, b], 1.5 * moves)
-            reach = self.reach[:, b]
+            needed[:, b] = reach = self.reach[:, b]
+            if b % self.turns != k % self.turns:
+                continue
             least = np.maximum(reach.astype(float) / half, 2 * np.finfo(float).eps * np.abs(own).max(axis=1))
             cells = bfloat16(np.maximum(least * (1 + 2**-7), 1e-30))
             points = np.rint(own / cells[:, None] + shift)

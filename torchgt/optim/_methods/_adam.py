@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...comm import Communicator
-from ...compression import Compressor
+from ...compression import Compact, Compressor
 from .._interface import Estimator
 from .._optimizer import DecentralizedOptimizer
 from .._rules import Tracking
@@ -26,6 +26,7 @@ class GTAdamW(DecentralizedOptimizer):
 
     Start from the learning rate that suits AdamW under all-reduce. On one node it is not AdamW, unless beta1
     is zero: its step is 1.4 times AdamW's where the gradient is all noise, and 0.3 times where it is steady.
+    With `Compact(bits=1)`, the 0.1 and 0.5 above are 0.03 and 2 on the default topology.
 
     Args:
         params, lr, betas, eps, weight_decay, maximize: As in `torch.optim.AdamW`.
@@ -71,9 +72,8 @@ class GTAdamW(DecentralizedOptimizer):
         differentiable: bool = False,
         capturable: bool = False,
     ) -> None:
-        super().__init__(
-            "GTAdamW", Estimator(), MomentumTracking(adapt_then_combine), AdamOfMomentum, locals()
-        )
+        rule = MomentumTracking(adapt_then_combine, isinstance(compressor, Compact) and compressor.bits == 1)
+        super().__init__("GTAdamW", Estimator(), rule, AdamOfMomentum, locals())
 
 
 class GTAdam(DecentralizedOptimizer):

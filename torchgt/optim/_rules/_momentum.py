@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from ...topology._topology import mixing_of
 from .._interface import Step, Traits, Workspace
 from ._gossip import Gossip
 from ._tracking import Tracking
 
 GAIN = 0.1
 MIXING = 0.5
+SIGNS_GAIN = 0.015  # for each unit of mixing
 
 
 class MomentumTracking(Tracking):
@@ -19,20 +21,33 @@ class MomentumTracking(Tracking):
 
     Momentum is what damps oscillation along sharp directions of the loss, and mixing it away leaves the
     nodes' disagreement undamped. Mixing by half raises the largest stable step by about a third.
+
+    With `signs`, u arrives as its signs, which understate it, and the parameters are seldom mixed. The
+    momenta must then keep the nodes together, so they are mixed as hard as cannot overshoot: until some node
+    keeps none of its own. The gain is lower, as signs are noisy.
     """
+
+    def __init__(self, adapt_then_combine: bool, signs: bool) -> None:
+        super().__init__(adapt_then_combine)
+        self.signs = signs
 
     def declare(self) -> Traits:
         return Traits(options=super().declare().options, supports={"faults", "blocks"})
 
     def setup(self, work: Workspace) -> None:
         super().setup(work)
+        self._gain, self._mixing = GAIN, MIXING
+        if self.signs:
+            least_kept = min(weights.diagonal().min() for weights in mixing_of(work.topology).entries)
+            self._mixing = 1 / max(1 - float(least_kept), 0.5)
+            self._gain = SIGNS_GAIN * self._mixing
         self.corrected = work.scratch()
         work.lend(lambda: self.corrected)
 
     def update(self, step: Step, x: Tensor, gradient: Tensor) -> None:
         momentum = self.tracker.sent
-        self.tracker.mix_into(self.correction, GAIN)
-        self.tracker.mix_into(momentum, MIXING, repay=False)
+        self.tracker.mix_into(self.correction, self._gain)
+        self.tracker.mix_into(momentum, self._mixing, repay=False)
         # This is zero on every node at the optimum, so clipping it does not move the optimum.
         corrected = step.clip(torch.add(gradient, self.correction, out=self.corrected))
         if step.skipped is not None:

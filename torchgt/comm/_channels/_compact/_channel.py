@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....compression._codecs import BLOCK, Draws, Modular, Rounded
+from ....compression._codecs import BLOCK, Draws, Modular, Rounded, Signs
 from ....compression._compact import Compact
 from ..._protocol._session import Session
 from .._packet import Packet
@@ -23,6 +24,9 @@ _DECAY = 0.9  # a round, for a node's own reach and those that it hears
 _WIDENING = 4  # over the reach of a message that could not be decoded
 _INSISTENCE = 1.25  # over its own: on one-way links, word must get all the way round to that sender
 _WIDEST = 1e30
+
+# Beside signs, the parameters take turns to be sent, at this many bits.
+_FEWEST_TURNS, _BITS_IN_TURN = 13, 3
 
 
 class Piece:
@@ -52,7 +56,8 @@ class CompactChannel(Channel, abc.ABC):
     """The lane "parameters" has no buffer of its own. Its owner passes each piece in, through its `x`.
 
     That lane's change is sum_j w_ij (x'_j - x'_i), where x' is x as its listeners decode it, and the other
-    lanes' is (W - I) q of their rounded values. Both sum to zero over the network.
+    lanes' is (W - I) q of their rounded values. Both sum to zero over the network. A round carries the
+    parameters of the blocks whose turn it is: all of them, unless the other lanes are sent as signs.
 
     Attributes:
         pieces: For each of the `spans` that were given, its pieces.
@@ -78,12 +83,18 @@ class CompactChannel(Channel, abc.ABC):
         self._others = [lane for lane in lanes if lane.name != "parameters"]
         if compressor.bits < 4 and not self._others:
             raise ValueError(
-                "a method that sends only the parameters cannot take Compact with 3 bits, as the scales "
-                "would leave too few for them. Use bits=4"
+                f"a method that sends only the parameters cannot take Compact(bits={compressor.bits}), which "
+                "would leave too few bits for them. Use bits=4"
             )
-        # One bit of a single vector pays for the scales of all.
-        self._modular = Modular(compressor.bits - (not self._others), device)
-        self._rounded = Rounded(compressor.bits - 1, device)
+        self._turn, self._turns = 0, 1
+        if compressor.bits == 1:
+            # With no factor in common with the schedule's length, each block meets each of its entries.
+            period = lanes[0].weights.period
+            self._turns = next(n for n in itertools.count(_FEWEST_TURNS) if math.gcd(n, period) == 1)
+            self._modular = Modular(_BITS_IN_TURN, device)
+        else:  # one bit of a single vector pays for the scales of all
+            self._modular = Modular(compressor.bits - (not self._others), device)
+        self._rounded = Signs(device) if compressor.bits == 1 else Rounded(compressor.bits - 1, device)
 
         rows = len(session.network.nodes)
         self._x, self._before = self._zeros(rows, width), self._zeros(rows, width)
@@ -93,9 +104,10 @@ class CompactChannel(Channel, abc.ABC):
         for lane in lanes:
             lane.sent = self._zeros(rows, lane.size) if lane in self._others else self._x
 
-        codecs = (self._rounded if lane in self._others else self._modular for lane in lanes)
+        whole, in_turn = (self._rounded, blocks), (self._modular, math.ceil(blocks / self._turns))
         packets = Packet.in_a_row(
-            [((blocks, *shape), kind) for shape, kind in codec.fields(dtype)] for codec in codecs
+            [((count, *shape), kind) for shape, kind in codec.fields(dtype)]
+            for codec, count in (whole if lane in self._others else in_turn for lane in lanes)
         )
         self._packets = {lane.name: packet for lane, packet in zip(lanes, packets, strict=True)}
         self.wire = Wire(session, lanes[0].weights, packets[-1].end, torch.uint8, device)
@@ -138,29 +150,33 @@ class CompactChannel(Channel, abc.ABC):
         return part
 
     def begin_packing(self, round_: int) -> None:
-        self._draws = Draws.of(self._seed, round_, self._x)
+        self._draws, self._turn = Draws.of(self._seed, round_, self._x), round_ % self._turns
         self._cell.copy_(self.reach).div_(self._modular.cells_in_reach)
 
     def finish(self) -> None:
         """Wait for the neighbours, after which each piece can be mixed."""
         rows, self._now = self.wire.wait(), self._links[self._round % len(self._links)]
-        cells = self._packets["parameters"].parts(rows.buffer)[-1]
-        self._cell.copy_(cells[: rows.held])
-        for link, theirs in zip(self._now["parameters"], self._cells, strict=False):
+        own = self._sent_now(self._cell)
+        cells = self._packets["parameters"].parts(rows.buffer)[-1][:, : own.shape[1]]
+        own.copy_(cells[: rows.held])
+        for link, theirs in zip(self._now["parameters"], self._sent_now(self._cells), strict=False):
             theirs.copy_(cells[torch.from_numpy(link.sources(rows)).to(self._device, non_blocking=True)])
         self._hear(rows)
 
+    def _sent_now(self, per_block: Tensor) -> Tensor:
+        return per_block[..., self._turn :: self._turns, :]
+
     def update_reach(self) -> None:
         """Once every piece has been mixed and has moved. A sudden long step must stay within reach."""
-        needed = torch.fmax(self.reach * _DECAY, self._longest_move * _MARGIN)
-        for link, cell, farthest, right in zip(
-            self._now["parameters"], self._cells, self._farthest, self._right, strict=False
-        ):
+        reach, *found = map(self._sent_now, (self.reach, self._cells, self._farthest, self._right))
+        needed = reach * _DECAY
+        for link, cell, farthest, right in zip(self._now["parameters"], *found, strict=False):
             theirs = cell * self._modular.cells_in_reach
             close = torch.maximum(farthest * cell * _MARGIN, theirs * _DECAY)
-            apart = torch.maximum(theirs * _WIDENING, self.reach * _INSISTENCE)
+            apart = torch.maximum(theirs * _WIDENING, reach * _INSISTENCE)
             needed = torch.fmax(needed, torch.where(right, close, apart) * (link.weight != 0))
-        self.reach.copy_(needed.clamp_(max=_WIDEST))
+        reach.copy_(needed)
+        self.reach.copy_(torch.fmax(self.reach, self._longest_move * _MARGIN).clamp_(max=_WIDEST))
 
     @abc.abstractmethod
     def _set_up(self) -> None: ...

@@ -28,15 +28,14 @@ class ByLoops(CompactChannel):
 
     def pack(self, piece: Piece) -> None:
         place, message = (piece.width, piece.blocks.start), (self._data, self._own)
-        draws, fields = (self._dither, self._multipliers), self._fields
-        _kernels.encode_modular(
-            self._values, *place, self._modular.bits, self._least, *draws, *message, fields["parameters"]
-        )
+        code = self._turn, self._turns, self._modular.bits, self._least, self._dither, self._multipliers
+        _kernels.encode_modular(self._values, *place, *code, *message, self._fields["parameters"])
         for lane in self._others:
-            values = self._sent[lane.name], piece.columns.start
-            _kernels.encode_rounded(
-                *values, *place, self._rounded.bits, draws[1], *message, fields[lane.name]
-            )
+            values, fields = (self._sent[lane.name], piece.columns.start, *place), self._fields[lane.name]
+            if self._rounded.bits == 1:
+                _kernels.encode_signs(*values, *message, fields)
+            else:
+                _kernels.encode_rounded(*values, self._rounded.bits, self._multipliers, *message, fields)
 
     def _hear(self, rows: Rows) -> None:
         self._heard = {}
@@ -54,7 +53,7 @@ class ByLoops(CompactChannel):
 
     def mix_parameters(self, piece: Piece) -> None:
         arrays = self._values, self._change["parameters"], self._earlier
-        code = self._modular.bits, self._dither, self._multipliers
+        code = self._turn, self._turns, self._modular.bits, self._dither, self._multipliers
         _kernels.mix_modular(
             *arrays, piece.width, piece.blocks.start, *code, *self._heard["parameters"], *self._findings
         )

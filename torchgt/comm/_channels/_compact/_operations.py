@@ -11,29 +11,38 @@ from ._channel import CompactChannel, Link, Piece
 
 
 class _Views:
-    """What a piece is worked in, as `[rows, blocks, BLOCK]`."""
+    """What a piece's blocks of one turn are worked in, as `[rows, blocks, BLOCK]`."""
 
-    def __init__(self, piece: Piece, scratch: list[Tensor], changes: dict[str, Tensor]) -> None:
-        def in_blocks(flat: Tensor) -> Tensor:
-            return flat[:, : BLOCK * (piece.blocks.stop - piece.blocks.start)].unflatten(1, (-1, BLOCK))
+    def __init__(
+        self, piece: Piece, scratch: list[Tensor], changes: dict[str, Tensor], turn: int = 0, turns: int = 1
+    ) -> None:
+        start, stop = piece.blocks.start, piece.blocks.stop
+        skipped = (turn - start) % turns
+        self.count = len(range(start + skipped, stop, turns))
 
-        self._piece = piece
-        self.x, self.before, first, second, codes, words = map(in_blocks, scratch)
-        self.scratch = Scratch(first, second, self.before, codes, words)
-        self.changes = {name: in_blocks(change) for name, change in changes.items()}
+        def in_blocks(flat: Tensor, count: int = stop - start) -> Tensor:
+            return flat[:, : BLOCK * count].unflatten(1, (count, BLOCK))
+
+        self._piece, self._blocks = piece, slice(start + skipped, stop, turns)
+        self._slots = slice(slot := (start + skipped) // turns, slot + self.count)
+        self.x = in_blocks(scratch[0])[:, skipped::turns]
+        self.changes = {name: in_blocks(change)[:, skipped::turns] for name, change in changes.items()}
+        self.before, first, second, codes, words = (in_blocks(each, self.count) for each in scratch[1:])
+        if self.count:
+            self.scratch = Scratch(first, second, self.before, codes, words)
         self._cuts: dict[int, list[Tensor]] = {}
 
-    def of(self, tensors: list[Tensor]) -> list[Tensor]:
+    def of(self, tensors: list[Tensor], in_message: bool = False) -> list[Tensor]:
         """These blocks of a list of tensors that lasts as long as the channel."""
         if id(tensors) not in self._cuts:
-            self._cuts[id(tensors)] = [tensor[:, self._piece.blocks] for tensor in tensors]
+            cut = self._slots if in_message else self._blocks
+            self._cuts[id(tensors)] = [tensor[:, cut] for tensor in tensors]
         return self._cuts[id(tensors)]
 
-    def padded_x(self) -> Tensor:
-        """With zeros after the piece, in its last block."""
+    def pad(self) -> None:
+        """Put zeros after the piece, in its last block."""
         if spare := -self._piece.width % BLOCK:
             self.x[:, -1, -spare:].zero_()
-        return self.x
 
 
 class ByOperations(CompactChannel):
@@ -42,9 +51,14 @@ class ByOperations(CompactChannel):
     def _set_up(self) -> None:
         kinds = self._dtype, self._dtype, torch.uint8, torch.uint8
         scratch = [self._x, self._before, *(torch.zeros_like(self._x, dtype=kind) for kind in kinds)]
-        self._views = {
-            piece: _Views(piece, scratch, self._changes) for piece in itertools.chain(*self.pieces)
-        }
+        pieces = list(itertools.chain(*self.pieces))
+        self._in_turn = [
+            {piece: _Views(piece, scratch, self._changes, turn, self._turns) for piece in pieces}
+            for turn in range(self._turns)
+        ]
+        self._views = self._in_turn[0]
+        if self._turns > 1:
+            self._views = {piece: _Views(piece, scratch, self._changes) for piece in pieces}
         self._own = {name: packet.parts(self.wire.own) for name, packet in self._packets.items()}
         self._messages: dict[tuple[int, str], list[Tensor]] = {}
         self._mine = [self._cell, self._longest_move]
@@ -54,9 +68,11 @@ class ByOperations(CompactChannel):
         ]
 
     def pack(self, piece: Piece) -> None:
-        views = self._views[piece]
-        least, parts = views.of(self._mine)[0], views.of(self._own["parameters"])
-        self._modular.encode(views.padded_x(), least, self._draws, parts, views.scratch)
+        views, sent = self._views[piece], self._in_turn[self._turn][piece]
+        views.pad()
+        if sent.count:
+            least, parts = sent.of(self._mine)[0], sent.of(self._own["parameters"], in_message=True)
+            self._modular.encode(sent.x, least, self._draws, parts, sent.scratch)
         for lane in self._others:
             values = lane.sent[:, piece.columns]
             if piece.width % BLOCK:
@@ -99,24 +115,31 @@ class ByOperations(CompactChannel):
                 weights, [*self._heard[lane.name], self._own[lane.name]], strict=False
             ):
                 parts = views.of(message)
-                change.addcmul_(self._rounded.levels(parts, views.scratch), weight * parts[-1])
+                levels = self._rounded.levels(parts, views.scratch)
+                change.addcmul_(levels, weight * self._rounded.spacing(parts))
 
     def mix_parameters(self, piece: Piece) -> None:
-        views = self._views[piece]
-        codec, x, scratch = self._modular, views.padded_x(), views.scratch
-        change, own_cell = views.changes["parameters"].zero_(), views.of(self._mine)[0]
+        views, sent = self._views[piece], self._in_turn[self._turn][piece]
+        views.pad()
+        views.changes["parameters"].zero_()
+        if sent.count:
+            self._decode(sent)
+        views.before.copy_(views.x)
+
+    def _decode(self, views: _Views) -> None:
+        codec, x, scratch = self._modular, views.x, views.scratch
+        change, own_cell = views.changes["parameters"], views.of(self._mine)[0]
         given = None
         for link, message, theirs in zip(
             self._now["parameters"], self._heard["parameters"], self._theirs, strict=False
         ):
             cell, pull, farthest, right = views.of(theirs)
-            excess = codec.decode(x, cell, views.of(message), self._draws, scratch, right)
+            excess = codec.decode(x, cell, views.of(message, in_message=True), self._draws, scratch, right)
             change.addcmul_(excess, pull * right, value=-1)
             largest(excess, excess, out=farthest)
             given = link.weight * right if given is None else given.addcmul_(link.weight, right)
         if given is not None:
             change.addcmul_(codec.own_error(x, own_cell, self._draws, scratch), given.mul_(own_cell))
-        views.before.copy_(x)
 
     def note_move(self, piece: Piece) -> None:
         views = self._views[piece]
