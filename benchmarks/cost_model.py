@@ -1,24 +1,29 @@
-"""A model of the time of a step, checked against link.py's results and projected to 1,024 nodes.
+"""A model of the time of a step, checked against other benchmarks' results, and two projections from it.
 
     step = overhead + max(compute, (1 - hidden) * compute + rounds * latency + vectors * size / bandwidth)
 
-`hidden` is the share of the computation during which messages can travel. The check takes `compute` and
-`overhead` from the loopback run, and predicts the limited links with nothing fitted to them.
+`hidden` is the share of the computation during which messages can travel. The checks take `compute` and
+`overhead` from measurements of CPU time, and fit nothing to the links. link.py's links test the bandwidth
+term, and race.py's the latency term too.
 """
 
 import itertools
 import json
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from _harness import limited_links, measuring
 from _harness.contenders import CONTENDERS
+from _race.entrants import ENTRANTS
 from matplotlib.axes import Axes
 
 NODES = [2**power for power in range(3, 11)]
+
+Point = tuple[str, str, float, float]
+"""The setting, the contender's label, and the measured and predicted seconds a step."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,10 @@ class Traffic:
 
 
 LINKS = [Link(100_000, 1e-5), Link(10_000, 1e-4), Link(10_000, 1e-3), Link(1000, 1e-3), Link(1000, 1e-2)]
+LONG_LINKS = [Link(20, 0.075), Link(100, 0.025), Link(1000, 0.025), Link(1000, 0.001)]
+
+RACERS = {"ddp": 32, "ddp-fp16": 16, "gtadamw": 32, "compact-4": 3.72, "compact-3": 2.72, "compact-1": 0.685}
+"""The bits that each sends for a number."""
 
 
 def traffic(nodes: int, ddp_hidden: float) -> dict[str, Traffic]:
@@ -58,8 +67,8 @@ def step_seconds(sent: Traffic, link: Link, size: float, compute: float, overhea
     return overhead + max(compute, (1 - sent.hidden) * compute + wire)
 
 
-def check(runs: Sequence[dict[str, Any]]) -> list[tuple[str, str, float, float]]:
-    """(setting, contender, measured, predicted) for each limited link that has a loopback run to match."""
+def check(runs: Sequence[dict[str, Any]]) -> list[Point]:
+    """Each of link.py's limited links that has a loopback run to match."""
     steady = [run for run in runs if not run["stall_ms"] and "alone" in run["results"]]
     points = []
     for base, run in itertools.product(steady, steady):
@@ -75,7 +84,28 @@ def check(runs: Sequence[dict[str, Any]]) -> list[tuple[str, str, float, float]]
                 compute, overhead = loopback["alone"], loopback[name] - loopback["alone"]
                 predicted = step_seconds(sent, Link(run["mbit"]), 4 * sum(layers), compute, overhead)
                 setting = f"{run['ranks']} ranks, {limited_links.link_name(run['mbit'])}"
-                points.append((setting, name, statistics.median(run["results"][name]["seconds"]), predicted))
+                measured = statistics.median(run["results"][name]["seconds"])
+                points.append((setting, CONTENDERS[name].label, measured, predicted))
+    return points
+
+
+def check_race(race: dict[str, Any]) -> list[Point]:
+    """The tiny model's steps are nearly all latency. The GPT's overhead is the CPU time of its `step()`."""
+    points = []
+    for course in race["courses"]:
+        given = course["link"]
+        link = Link(given["mbit"], (given["delay_ms"] + given["jitter_ms"] / 2) / 1e3)
+        patterns = traffic(course["hosts"], ddp_hidden=0)  # the race's DDP has one bucket
+        # In each round of gloo's ring the receiver first says that it is ready, which is a second trip.
+        ring, gossip = replace(patterns["ddp"], rounds=2 * patterns["ddp"].rounds), patterns["gtsgd"]
+        for name, sent in [("ddp", ring), ("gtadamw", gossip)]:
+            measured, label = course["check"][f"{name}_ms"] / 1e3, f"{ENTRANTS[name].label}, tiny model"
+            points.append((course["name"], label, measured, step_seconds(sent, link, 0, 0)))
+        for name in filter(course["entrants"].__contains__, RACERS):
+            last, size = course["entrants"][name]["marks"][-1], race["parameters"] * RACERS[name] / 8
+            overhead, sent = last.get("stepping", 0) / last["step"], ring if "ddp" in name else gossip
+            predicted = step_seconds(sent, link, size, course["alone"], overhead)
+            points.append((course["name"], ENTRANTS[name].label, last["seconds"] / last["step"], predicted))
     return points
 
 
@@ -92,20 +122,31 @@ def project(name: str, link: Link, size: float, compute: float, overhead: float)
     ]
 
 
-def tabulate(points: Sequence[tuple[str, str, float, float]]) -> str:
+def project_large(parameters: float, nodes: int, compute: float, overhead: float) -> dict[str, list[float]]:
+    """Seconds a step on each of `LONG_LINKS`. All-reduce gets the same benefits as in `project`."""
+    patterns = traffic(nodes, ddp_hidden=2 / 3)
+    rows = {}
+    for name in ("ddp-fp16", "compact-3", "compact-1"):
+        sent, own = (patterns["ddp"], 0) if "ddp" in name else (patterns["gtsgd"], overhead * compute)
+        size = parameters * RACERS[name] / 8
+        rows[ENTRANTS[name].label] = [step_seconds(sent, link, size, compute, own) for link in LONG_LINKS]
+    return rows
+
+
+def tabulate(points: Sequence[Point]) -> str:
     cells: dict[str, dict[str, str]] = {}
-    for setting, name, measured, predicted in points:
+    for setting, label, measured, predicted in points:
         cell = f"{1e3 * predicted:.0f} ({predicted / measured - 1:+.0%})"
-        cells.setdefault(CONTENDERS[name].label, {})[setting] = cell
+        cells.setdefault(label, {})[setting] = cell
     settings = list(dict.fromkeys(point[0] for point in points))
     rows = ([label, *(row.get(setting, "-") for setting in settings)] for label, row in cells.items())
     return measuring.table(["predicted ms (error)", *settings], rows)
 
 
-def draw_check(axes: Axes, points: Sequence[tuple[str, str, float, float]]) -> None:
-    for name, color in zip(dict.fromkeys(point[1] for point in points), measuring.COLORS, strict=False):
-        pairs = [(1e3 * measured, 1e3 * predicted) for _, each, measured, predicted in points if each == name]
-        axes.plot(*zip(*pairs, strict=True), "o", color=color, alpha=0.8, label=CONTENDERS[name].label)
+def draw_check(axes: Axes, points: Sequence[Point]) -> None:
+    for label, color in zip(dict.fromkeys(point[1] for point in points), measuring.COLORS, strict=False):
+        pairs = [(1e3 * measured, 1e3 * guess) for _, each, measured, guess in points if each == label]
+        axes.plot(*zip(*pairs, strict=True), "o", color=color, alpha=0.8, label=label)
     axes.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=0)
     axes.set(title="Checked", xlabel="measured, ms a step", ylabel="predicted, ms a step")
     axes.legend(frameon=False)
@@ -125,31 +166,49 @@ def draw_projection(axes: Axes, curves: dict[str, list[float]]) -> None:
 def main() -> None:
     parser = measuring.parser("cost_model", __doc__)
     add = parser.add_argument
-    add("results", nargs="*", type=Path, default=[Path("runs/link/link.json")], help="link.py's link.json")
+    add("results", nargs="*", type=Path, help="link.py's link.json (runs/link/link.json, unless --race)")
+    add("--race", type=Path, metavar="FILE", help="race.py's race.json")
     add("--megabytes", type=measuring.count, default=100, help="the projected model's size (100)")
     add("--compute-ms", type=measuring.count, default=200, help="its forward and backward pass (200)")
-    add("--overhead", type=float, default=0.1, help="GTSGD's own work, as a share of that (0.1)")
+    add("--overhead", type=float, default=0.1, help="gossip's own work, as a share of a pass (0.1)")
     args = parser.parse_args()
+    paths = args.results or ([] if args.race else [Path("runs/link/link.json")])
     try:
-        points = check([run for path in args.results for run in json.loads(path.read_text())["data"]])
+        points = check([run for path in paths for run in json.loads(path.read_text())["data"]])
     except (OSError, ValueError, KeyError, TypeError) as error:
         parser.error(f"cannot read link.py's results ({error!r}); run it first, and name its link.json")
+    try:
+        raced = check_race(json.loads(args.race.read_text())["data"]) if args.race else []
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        parser.error(f"cannot read race.py's results ({error!r}); run it first, and name its race.json")
     workload = (1e6 * args.megabytes, args.compute_ms / 1e3, args.overhead)
     curves = {str(link): project("gtsgd", link, *workload) for link in LINKS}
+    large = {
+        f"{label}, a pass of {compute} s": seconds
+        for compute in (2, 20)
+        for label, seconds in project_large(1e9, 8, compute, args.overhead).items()
+    }
 
     figure, (left, right) = measuring.figure(1, 2, (5.4, 3.8), width_ratios=(1, 1.1))
     draw_projection(right, curves)
-    checked = "Nothing to check: that takes loopback and a limited link, each with the contender `alone`."
-    if points:
-        draw_check(left, points)
-        checked = tabulate(points)
-    heading = (
+    if points or raced:
+        draw_check(left, points or raced)
+    parts = [tabulate(each) for each in (points, raced) if each] or [
+        "Nothing to check: that takes loopback and a limited link, each with the contender `alone`."
+    ]
+    parts += [
         f"Projection: GTSGD's step over ring all-reduce's, for {args.megabytes} MB, {args.compute_ms} ms of "
-        f"computation and {args.overhead:.0%} overhead, by the number of nodes."
-    )
-    rows = ([label, *(f"{value:.2f}" for value in curve)] for label, curve in curves.items())
-    text = "\n\n".join([checked, heading, measuring.table(["link, latency", *map(str, NODES)], rows)])
-    measuring.report(args.out, "cost_model", text, {"check": points, "projection": curves}, figure)
+        f"computation and {args.overhead:.0%} overhead, by the number of nodes.",
+        _table(["link, latency", *map(str, NODES)], curves, ".2f"),
+        "Projection: seconds a step, for a billion parameters on 8 nodes.",
+        _table(["", *map(str, LONG_LINKS)], large, ".1f"),
+    ]
+    data = {"check": points + raced, "projection": curves, "large": large}
+    measuring.report(args.out, "cost_model", "\n\n".join(parts), data, figure)
+
+
+def _table(header: list[str], rows: dict[str, list[float]], spec: str) -> str:
+    return measuring.table(header, ([label, *(f"{v:{spec}}" for v in row)] for label, row in rows.items()))
 
 
 if __name__ == "__main__":

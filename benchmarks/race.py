@@ -1,6 +1,6 @@
 """A race to a validation loss: a GPT of a million parameters, in real processes, over links with delay.
 
-Each host reads another language. Every entrant is tuned for every course on seed 0, and timed once on seed 1.
+Each host reads another language. Every entrant is tuned for every course on seed 0, and timed once on another.
 It needs Linux and root. torchft and hivemind each want an environment of their own: run it there with
 `--entrants diloco` or `--entrants hivemind`, and then here with `--resume` and the same `--out`.
 """
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace, task: Task, search: Search, hosts: int, link: 
     for name in args.entrants:
         try:
             settings = search.best(name, hosts, link)
-            heat = replace(alone, name=name, settings=settings, steps=args.max_steps)
+            heat = replace(alone, name=name, settings=settings, seed=args.seed, steps=args.max_steps)
             entrants[name] = {"settings": settings, "marks": measuring.piece(args, heat, heat.run)}
         except NotInstalled as error:
             missing.append(str(error))
@@ -76,6 +76,7 @@ def parse() -> argparse.Namespace:
     add("--target", type=positive, default=2.6, help="in nats a byte (2.6)")
     add("--max-steps", type=count, default=600, help="(600)")
     add("--every", type=count, default=10, help="steps between evaluations (10)")
+    add("--seed", type=count, default=1, help="of the timed runs (1)")
     add("--tune", action=argparse.BooleanOptionalAction, default=True, help="search, or take the first guess")
     if parser.parse_args().quick:
         parser.set_defaults(courses=[(2, LongLink(100, 10))], target=5.0, max_steps=60, every=2, tune=False)

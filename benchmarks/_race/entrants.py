@@ -94,4 +94,5 @@ ENTRANTS = {
     "compact-3": Entrant(
         "GTAdamW, Compact(3)", partial(ours, compressor=Compact(3)), {}, tuned_as="compact-4"
     ),
+    "compact-1": Entrant("GTAdamW, Compact(1)", partial(ours, compressor=Compact(1)), {"lr": 0.0017}),
 }

@@ -21,6 +21,8 @@ from _race.heat import Heat, Mark, Task, finish
 class Search:
     """The first course's search begins at the entrant's `start`, and the others' at that one's result.
 
+    The others search only the dial and the learning rate, so DiLoCo keeps its first outer step.
+
     Attributes:
         tried: For each entrant, what each setting cost on each course, in seconds or else in steps.
     """
@@ -36,7 +38,8 @@ class Search:
             entrant, is_first = ENTRANTS[name], (hosts, link) == self._first
             start = entrant.start if is_first else self.best(name, *self._first)
             # What is not in lockstep keeps its first learning rate, as each trial of it is a whole race.
-            free = [each for each in start if is_first or entrant.in_lockstep or each == entrant.dial]
+            again = (entrant.dial, "lr") if entrant.in_lockstep else (entrant.dial,)
+            free = [each for each in start if is_first or each in again]
             cost = partial(self._cost, name, hosts, link)
             ladders = {each: LADDERS[each] for each in free}
             self._best[name, hosts, link] = tuning.descend(cost, start, ladders) if self._args.tune else start

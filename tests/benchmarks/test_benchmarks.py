@@ -21,6 +21,7 @@ import torch
 from _harness import contenders, limited_links, measuring, processes, relay
 from _race import heat
 
+import torchgt
 from tests.benchmarks.test_pretraining import corpora
 from tests.support import ROOT
 from tests.support.harness import PRELOADED
@@ -75,7 +76,7 @@ def test_every_contender_runs_and_the_link_carries_what_is_counted(tmp_path, pri
     assert results["alone"]["carried"] < results["ddp-powersgd"]["carried"] < model / 2
 
     data, _ = run("cost_model", tmp_path, tmp_path / "link.json")
-    assert [name for _, name, *_ in data["check"]] == ["ddp", "dsgd", "gtsgd", "gtsgd-blocking"]
+    assert [name for _, name, *_ in data["check"]] == ["DDP", "DSGD", "GTSGD", "GTSGD, no overlap"]
 
 
 def test_without_the_tools_it_measures_loopback_and_says_so(tmp_path, monkeypatch):
@@ -216,7 +217,9 @@ def test_the_race_is_finished_and_nothing_crosses_a_long_link_sooner_than_it_can
         assert bits <= 8 * mark["bytes"] / (mark["step"] - 1) / data["parameters"] < 3 * bits
 
     checked = run("cost_model", tmp_path, "--race", tmp_path / "race.json")[0]["check"]
-    assert [name for _, name, *_ in checked] == ["DDP", "GTAdamW, Compact(4)"]
+    predicted = {name: seconds for _, name, _, seconds in checked}
+    assert list(predicted) == ["DDP, tiny model", "GTAdamW, tiny model", "DDP", "GTAdamW, Compact(4)"]
+    assert [predicted["DDP, tiny model"], predicted["GTAdamW, tiny model"]] == pytest.approx([0.04, 0.01])
 
 
 def test_the_finish_lies_between_the_last_two_marks():
@@ -234,6 +237,15 @@ def test_the_cost_model_hides_only_what_fits_behind_the_computation():
     sent = cost_model.traffic(nodes=4, ddp_hidden=0.5)
     seconds = {name: cost_model.step_seconds(each, link, size, compute=2) for name, each in sent.items()}
     assert seconds == pytest.approx({"ddp": 1 + 3 + 1.5, "dsgd": 2, "gtsgd": 2.5, "gtsgd-blocking": 4.5})
+
+
+@pytest.mark.parametrize("bits", [1, 3, 4])
+def test_the_cost_model_charges_compact_the_bits_that_it_sends(bits):
+    comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(2))
+    x = torch.zeros(2, 13 * 2**12, requires_grad=True)
+    x.grad = torch.ones_like(x)
+    torchgt.GTAdamW([x], comm=comm, compressor=torchgt.compression.Compact(bits)).step()
+    assert 8 * comm.bytes_sent / (2 * x.numel()) == pytest.approx(cost_model.RACERS[f"compact-{bits}"], 0.01)
 
 
 def test_interleaving_moves_the_first_place_round():
