@@ -1,6 +1,6 @@
 """A race to a validation loss: a GPT of a million parameters, in real processes, over links with delay.
 
-Each host reads another language. Every entrant is tuned for every course on seed 0, and timed once on another.
+Each host reads another language. Every entrant is tuned for every course on seed 0, and timed on another.
 It needs Linux and root. torchft and hivemind each want an environment of their own: run it there with
 `--entrants diloco` or `--entrants hivemind`, and then here with `--resume` and the same `--out`.
 """
@@ -37,7 +37,8 @@ def course(text: str) -> Course:
 
 
 def run(args: argparse.Namespace, task: Task, search: Search, hosts: int, link: LongLink) -> dict[str, Any]:
-    job = hosts, link, link, *((0.2, 4) if args.quick else (2, 8))
+    seconds, steps = (0.2, 4) if args.quick else (2, 8)
+    job = hosts, link, link, seconds, steps
     check = measuring.piece(args, job, partial(processes.launch, checks.check, *job))[0]
     alone = Heat(task, ALONE, {"lr": 1e-3}, hosts, link, 1, 4 * args.every, args.every)
     first, *_, last = measuring.piece(args, alone, partial(alone.run, judged=False))

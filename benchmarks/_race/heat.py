@@ -75,7 +75,7 @@ class Heat:
         with (
             tempfile.TemporaryDirectory(prefix="torchgt-") as folder,
             ThreadPoolExecutor(1) as referee,
-            processes.started(_train, self.hosts, self.link or 100_000, self, Path(folder)) as job,
+            processes.started(_train, self.hosts, self.link or 100_000, self, Path(folder), give_up) as job,
         ):
             return referee.submit(self._judge, Path(folder), job.check, judged, give_up).result()
 
@@ -112,7 +112,7 @@ class Heat:
                 path.unlink()
 
 
-def _train(heat: Heat, folder: Path) -> None:
+def _train(heat: Heat, folder: Path, give_up: tuple[str, float]) -> None:
     task, rank = heat.task, dist.get_rank()
     text = fortunes.load(task.folder, LANGUAGES)[rank % LANGUAGES].train.unfold(0, task.size.context + 1, 1)
     draws = torch.Generator().manual_seed(heat.seed * limited_links.MAX_RANKS + rank)
@@ -128,7 +128,7 @@ def _train(heat: Heat, folder: Path) -> None:
         language.next_token_loss(setup.module, batch.long()).backward()
         stepping += measuring.seconds(setup.step)
         if step % heat.every == 0:
-            copy = {
+            copy: dict[str, Any] = {
                 "seconds": time.perf_counter() - began,
                 "bytes": (limited_links.bytes_carried() or 0) - sent,
                 "parameters": parameters_to_vector(model.parameters()).detach(),
@@ -140,6 +140,8 @@ def _train(heat: Heat, folder: Path) -> None:
             }
             torch.save(copy, partial := folder / f"partial-{rank}")
             partial.rename(folder / f"{step}-{rank}")
+            if give_up[0] == "seconds" and copy["seconds"] >= give_up[1]:
+                break  # and leave the CPU to the referee, which may be far behind
     time.sleep(processes.TIMEOUT_SECONDS)  # others may still need this host; the launcher ends all together
 
 

@@ -83,7 +83,8 @@ def hivemind(model: nn.Module, lr: float, period: int) -> Setup:
         return hivemind.DHT(peers, host_maddrs=[f"/ip4/{address_of(rank)}/tcp/0"], start=True, **private)
 
     dht = None if rank else join([])
-    dist.broadcast_object_list(first := [dht and list(map(str, dht.get_visible_maddrs()))])
+    first = [[] if dht is None else list(map(str, dht.get_visible_maddrs()))]
+    dist.broadcast_object_list(first)
     inner = adamw(model, lr)
     optimizer = hivemind.Optimizer(
         dht=dht or join(first[0]),

@@ -13,12 +13,12 @@ class ByLoops(CompactChannel):
     def _set_up(self) -> None:
         own = self.wire.own
         whole = own.new_empty(0).set_(own.untyped_storage())  # all the wire's rows, end to end
-        self._data, self._first, self._stride = whole.numpy(), own.storage_offset(), own.stride(0)
+        self._data, self._first, self._stride = whole.numpy(), int(own.storage_offset()), own.stride(0)
         self._own = self._first + self._stride * np.arange(len(own))
         self._fields = {name: np.array(packet.starts) for name, packet in self._packets.items()}
-        self._sent = {lane.name: lane.sent.numpy() for lane in self.lanes}
+        self._vectors = {lane.name: lane.sent.numpy() for lane in self.lanes}
         self._change = {name: change.numpy() for name, change in self._changes.items()}
-        self._values, self._earlier = self._sent["parameters"], self._before.numpy()
+        self._values, self._earlier = self._vectors["parameters"], self._before.numpy()
         self._least, self._moves = self._cell.numpy(), self._longest_move.numpy()
         self._findings = self._farthest.numpy(), self._right.numpy()
 
@@ -31,7 +31,7 @@ class ByLoops(CompactChannel):
         code = self._turn, self._turns, self._modular.bits, self._least, self._dither, self._multipliers
         _kernels.encode_modular(self._values, *place, *code, *message, self._fields["parameters"])
         for lane in self._others:
-            values, fields = (self._sent[lane.name], piece.columns.start, *place), self._fields[lane.name]
+            values, fields = (self._vectors[lane.name], piece.columns.start, *place), self._fields[lane.name]
             if self._rounded.bits == 1:
                 _kernels.encode_signs(*values, *message, fields)
             else:
