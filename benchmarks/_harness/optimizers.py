@@ -26,6 +26,7 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "GTAdamW": partial(torchgt.GTAdamW, lr=1e-3),
     "GTAdamW, Compact": partial(torchgt.GTAdamW, lr=1e-3, compressor=Compact(4)),
     "GTAdamW, Compact, clipped": partial(torchgt.GTAdamW, lr=1e-3, compressor=Compact(4), max_grad_norm=1.0),
+    "GTAdamW, Compact, 1 bit": partial(torchgt.GTAdamW, lr=1e-3, compressor=Compact(1)),
 }
 SMALL = [(64, 64), (64,), (10, 64), (10,)]
 

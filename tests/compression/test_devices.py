@@ -19,6 +19,7 @@ from torchgt.compression import Cast, Compact, Quantize, RandomK, TopK
         ({"compressor": Quantize(1)}, False),
         ({"compressor": Compact(), "max_grad_norm": 1.0}, False),
         ({"compressor": Compact(3)}, True),
+        ({"compressor": Compact(1)}, False),
         ({"compressor": Quantize(3), "local_steps": 2}, True),
         ({"compressor": Cast(torch.float16), "adapt_then_combine": True}, False),
         ({"compressor": TopK(0.34)}, False),
