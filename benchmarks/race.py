@@ -20,7 +20,7 @@ from _harness.recipes import gpt, positive
 from _harness.relay import LongLink
 from _race import checks, report
 from _race.entrants import ALONE, ENTRANTS
-from _race.heat import LANGUAGES, Heat, NotInstalled, Task
+from _race.heat import LANGUAGES, Heat, Mark, NotInstalled, Task, finish
 from _race.search import Search
 
 Course = tuple[int, LongLink]
@@ -36,6 +36,15 @@ def course(text: str) -> Course:
     return int(hosts), LongLink.parse(link)
 
 
+def timed(heat: Heat) -> list[Mark]:
+    """On a busy CPU the referee sees the finish only once the hosts stop, so a short run is tried first."""
+    if ENTRANTS[heat.name].dial != "period" and heat.steps >= 3 * heat.every:  # local steps need more
+        marks = replace(heat, steps=heat.steps // 3).run()
+        if finish(marks, heat.task.target):
+            return marks
+    return heat.run()
+
+
 def run(args: argparse.Namespace, task: Task, search: Search, hosts: int, link: LongLink) -> dict[str, Any]:
     seconds, steps = (0.2, 4) if args.quick else (2, 8)
     job = hosts, link, link, seconds, steps
@@ -47,7 +56,10 @@ def run(args: argparse.Namespace, task: Task, search: Search, hosts: int, link: 
         try:
             settings = search.best(name, hosts, link)
             heat = replace(alone, name=name, settings=settings, seed=args.seed, steps=args.max_steps)
-            entrants[name] = {"settings": settings, "marks": measuring.piece(args, heat, heat.run)}
+            entrants[name] = {
+                "settings": settings,
+                "marks": measuring.piece(args, heat, partial(timed, heat)),
+            }
         except NotInstalled as error:
             missing.append(str(error))
     return {
