@@ -60,4 +60,6 @@ def draw(courses: Sequence[Course], target: float) -> Figure:
             values = {label: measuring.Summary.of([seconds]) for seconds, label in times}
             measuring.bars(axes, values, [label for label in values if label.startswith("GT")])
         axes.set(title=course["name"], xlabel=f"seconds to a validation loss of {target:g}")
+    for spare in panels[len(courses) :]:
+        spare.set_visible(False)
     return figure
