@@ -92,9 +92,10 @@ class CompactChannel(Channel, abc.ABC):
             period = lanes[0].weights.period
             self._turns = next(n for n in itertools.count(_FEWEST_TURNS) if math.gcd(n, period) == 1)
             self._modular = Modular(_BITS_IN_TURN, device)
+            self._rounded: Rounded = Signs(device)
         else:  # one bit of a single vector pays for the scales of all
             self._modular = Modular(compressor.bits - (not self._others), device)
-        self._rounded = Signs(device) if compressor.bits == 1 else Rounded(compressor.bits - 1, device)
+            self._rounded = Rounded(compressor.bits - 1, device)
 
         rows = len(session.network.nodes)
         self._x, self._before = self._zeros(rows, width), self._zeros(rows, width)
