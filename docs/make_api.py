@@ -14,7 +14,15 @@ PAGE = Path(__file__).with_name("api.md")
 MODULES = ["", ".topology", ".compression", ".data", ".linear", ".compose", ".lightning", ".transformers"]
 FIRST = ["GTSGD", "GTAdamW", "GTAdam", "DSGD", "GTSAGA", "GTSVRG"]
 # Users are handed these, and their constructors are private.
-RECEIVED = {"CommunicationError", "Communicator", "Segment", "Step", "Stream", "Workspace"}
+RECEIVED = {
+    "CommunicationError",
+    "Communicator",
+    "OpenCommunicator",
+    "Segment",
+    "Step",
+    "Stream",
+    "Workspace",
+}
 
 
 def render() -> str:

@@ -4,6 +4,8 @@
     python recipes/language_model.py --data texts                    # a file or a folder for each node
     python recipes/language_model.py --data texts --model distilbert/distilgpt2 --lora 8
     torchrun --nproc-per-node 4 recipes/language_model.py            # the same in real processes
+    python recipes/language_model.py --node 0 --listen 127.0.0.1:7000   # a node of an open network
+    python recipes/language_model.py --node 1 --peers 127.0.0.1:7000    # and another, at any time
 
 The result is the mean of the nodes' models.
 """
@@ -16,7 +18,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _common import compressors, corpora, gpt, language, plots, pretrained, topology_flags
+from _common import compressors, corpora, gpt, language, open_node, plots, pretrained, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
 from _common.jobs import Job, launch
 from torch import Tensor, nn
@@ -30,6 +32,7 @@ DEFAULTS = {
     "LoRA": {"lr": 2e-3, "steps": 100, "batch_size": 2},
 }
 NODES, EVALUATIONS, VALIDATION_BATCHES = 4, 10, 8
+TOPOLOGY = "one_peer_exponential"  # on an open network, the nodes choose their links instead
 
 
 def train(
@@ -102,15 +105,53 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
     evaluate(0)
     train(model.module, comm, corpora.batches(own, args.batch_size, args.context, args.seed), args, evaluate)
     if job.rank == 0:
-        text = language.sample(model, held_out[0][0, :16], 400 if args.model is None else 60, args.context)
-        model.save(args.out / "model")
-        report(args, [source.name for source in sources], history, text)
+        finish(args, model, {node: source.name for node, source in enumerate(sources)}, history, held_out[0])
 
 
-def report(args: argparse.Namespace, names: list[str], history: dict[int, list[float]], text: str) -> None:
+def experiment_as_one_node(args: argparse.Namespace, job: Job) -> None:
+    if job.processes > 1:
+        raise InputError("--node is one process of an open network; start it with python, not torchrun")
+    if args.node >= (places := args.nodes or NODES):
+        raise InputError(f"--node must be below --nodes, which is {places}")
+    source = corpora.Source(args.data) if args.data else corpora.standard_library(args.node + 1)[-1]
+    topology = None if args.topology == TOPOLOGY else topology_flags.make(args, places)
+    model = make_model(args, job.device)
+    corpus = corpora.load(source, model.encode, args.context)
+    held_out = corpora.validation_windows(corpus, VALIDATION_BATCHES * args.batch_size, args.context)
+    make_folder(args.out)
+    history: dict[int, list[float]] = {}
+
+    def evaluate(module: nn.Module, step: int) -> float:
+        history[step] = [loss := language.validation_loss(module, held_out, args.batch_size)]
+        if not math.isfinite(loss):
+            raise InputError(f"the loss is {loss} at step {step}; try an --lr below {args.lr:g}")
+        return loss
+
+    show(f"Node {args.node} trains on {len(corpus.train):,} tokens of {source.path}")
+    with open_node.connected(args, places, topology) as comm:
+        open_node.train(model.module, comm, corpus, args, evaluate)
+    finish(args, model, {args.node: source.name}, history, held_out)
+
+
+def finish(
+    args: argparse.Namespace,
+    model: language.LanguageModel,
+    names: dict[int, str],
+    history: dict[int, list[float]],
+    windows: Tensor,
+) -> None:
+    text = language.sample(model, windows[0, :16], 400 if args.model is None else 60, args.context)
+    model.save(args.out / "model")
+    report(args, names, history, text)
+
+
+def report(
+    args: argparse.Namespace, names: dict[int, str], history: dict[int, list[float]], text: str
+) -> None:
     steps = list(history)
     losses = {
-        f"node {node}: {name}": [history[step][node] for step in steps] for node, name in enumerate(names)
+        f"node {node}: {name}": [history[step][column] for step in steps]
+        for column, (node, name) in enumerate(names.items())
     }
     write_json(args.out / "results.json", {"steps": steps, "validation_loss": losses, "sample": text})
     title = f"{Path(args.model).name if args.model else 'A byte-level GPT'}, trained with GTAdamW"
@@ -118,7 +159,7 @@ def report(args: argparse.Namespace, names: list[str], history: dict[int, list[f
     show("\nThe mean model's validation loss, in nats per token:")
     for name, curve in losses.items():
         show(f"  {curve[0]:.3f} -> {curve[-1]:.3f}  {name}")
-    show(f"\nIt continues a piece of node 0's text:\n\n{text}\n")
+    show(f"\nIt continues a piece of node {min(names)}'s text:\n\n{text}\n")
     show(f"The model, loss.png and results.json are in {args.out}")
 
 
@@ -131,26 +172,30 @@ def make_parser() -> Parser:
     def by_mode(option: str) -> str:
         return "default: " + ", ".join(f"{values[option]:g} {mode}" for mode, values in DEFAULTS.items())
 
-    add = parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
     add("--data", type=Path, metavar="DIR", help="holds a text file or a folder for each node")
     add("--nodes", type=integer(1), help=f"without --data; default: {NODES}, or one for each process if more")
-    add = parser.add_argument
     add("--model", metavar="NAME", help="fine-tune this Hugging Face model, from the hub or a folder")
     add("--lora", type=integer(1), metavar="RANK", help="train only adapters of this rank, such as 8")
     add("--lr", type=positive, help=by_mode("lr"))
     add("--steps", type=integer(1), help=by_mode("steps"))
     add("--batch-size", type=integer(1), help=f"sequences on each node; {by_mode('batch_size')}")
     add("--context", type=integer(1), default=64, help=f"tokens in a sequence; {shown}")
-    topology_flags.add_flags(add, "one_peer_exponential")
+    topology_flags.add_flags(add, TOPOLOGY)
     compressors.add_flag(add)
     add("--seed", type=integer(0), default=0, help=shown)
     add("--device", default="cpu", help=f"such as cuda; {shown}")
-    add("--out", type=Path, default=Path("runs/language_model"), metavar="DIR", help=shown)
+    add("--out", type=Path, metavar="DIR", help="default: runs/language_model, or with --node 3, its node-3")
+    open_node.add_flags(parser.add_argument_group("one node of an open network").add_argument)
     return parser
 
 
 def complete(args: argparse.Namespace) -> None:
     """Check the flags against each other, and fill in the defaults that depend on the model."""
+    open_node.check_flags(args)
+    if args.data and args.nodes and args.node is None:
+        raise InputError("--nodes is not allowed with --data, which has a file or a folder for each node")
+    args.out = args.out or Path("runs/language_model", "" if args.node is None else f"node-{args.node}")
     if args.lora and args.model is None:
         raise InputError("--lora adapts a pretrained model; name one with --model")
     if args.model is not None and Path(args.model).resolve() == (args.out / "model").resolve():
@@ -164,7 +209,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with make_parser().parsed(argv) as args:
         complete(args)
         with launch(args.device) as job:
-            experiment(args, job)
+            (experiment if args.node is None else experiment_as_one_node)(args, job)
 
 
 if __name__ == "__main__":

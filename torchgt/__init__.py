@@ -1,7 +1,7 @@
 """Decentralized training for PyTorch by gradient tracking."""
 
 from . import compose, compression, data, linear, optim, topology
-from ._checkpoint import load_checkpoint, save_checkpoint
+from ._checkpoint import catch_up, load_checkpoint, save_checkpoint
 from ._models._collectives import average_state_dict, broadcast, consensus_error
 from ._models._mean_model import mean_model
 from ._models._stacked import StackedModule
@@ -14,7 +14,10 @@ from .comm import (
     DistributedCommunicator,
     Faults,
     MatrixCommunicator,
+    OpenCommunicator,
+    connect,
     simulate,
+    simulate_open,
 )
 from .comm._consensus import DynamicConsensus, push_sum
 from .data import even_batches
@@ -36,12 +39,15 @@ __all__ = [
     "Faults",
     "MatrixCommunicator",
     "Monitor",
+    "OpenCommunicator",
     "StackedModule",
     "Topology",
     "average_state_dict",
     "broadcast",
+    "catch_up",
     "compose",
     "compression",
+    "connect",
     "consensus_error",
     "data",
     "even_batches",
@@ -52,6 +58,7 @@ __all__ = [
     "push_sum",
     "save_checkpoint",
     "simulate",
+    "simulate_open",
     "topology",
 ]
 __all__ += optim.__all__

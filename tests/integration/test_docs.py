@@ -56,7 +56,7 @@ def test_links_lead_to_files_and_fragments_parse(page):
 
 def test_importing_the_package_loads_no_extra():
     extras = {"torchvision", "tensorboard", "matplotlib", "mlxtend", "tqdm", "lightning", "accelerate"}
-    extras |= {"transformers", "peft"}
+    extras |= {"transformers", "peft", "zmq"}
     # torch itself may import some of them.
     code = "import sys, torch; before = set(sys.modules); import torchgt; print(*set(sys.modules) - before)"
     result = subprocess.run(

@@ -21,6 +21,7 @@ LAYERS = [
     "comm._transports",
     "comm._protocol",
     "comm._channels",
+    "comm._overlay",
     "comm",
     "optim._interface",
     "optim._estimators",

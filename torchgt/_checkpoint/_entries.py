@@ -53,7 +53,7 @@ def flatten(state: Mapping[str, Any]) -> dict[str, Any]:
                 f"{name!r} is a DataLoader, which cannot save its place. Leave it out and save between "
                 "epochs (with any generator of its own), or use a loader with state_dict(), as torchgt.data's"
             )
-        if _items(value) and _is_live(value):
+        if _items(value) and is_live(value):
             flat.update(flatten({f"{name}.{key}": item for key, item in _items(value).items()}))
         else:
             flat[name] = unwrap(value)
@@ -76,10 +76,10 @@ def _items(value: Any) -> dict[Any, Any]:
     return value if type(value) is dict else {}
 
 
-def _is_live(value: Any) -> bool:
+def is_live(value: Any) -> bool:
     """Whether it must be restored in place, as others hold on to it."""
     if items := _items(value):
-        return all(map(_is_live, items.values()))
+        return all(map(is_live, items.values()))
     if isinstance(value, Tensor):
         return isinstance(value, nn.Parameter) or (value.requires_grad and value.is_leaf)
     return kind_of(value) != "value"
@@ -180,7 +180,7 @@ class Restore:
         for name, target in self._state.items():
             kind = kind_of(target)
             if name not in entries:
-                if kind == "value" or not _is_live(target):
+                if kind == "value" or not is_live(target):
                     continue  # a default
                 raise ValueError(f"this checkpoint has no {name!r}; it has {', '.join(map(repr, entries))}")
             entry = entries[name]

@@ -90,17 +90,7 @@ class Files:
     def read(self, number: int | None, num_nodes: int, shards: int) -> dict[str, Any]:
         """Our file of a complete checkpoint, checked to be whole and ours."""
         path = self._find(number)
-        contents = _load(path)
-        if not isinstance(contents, dict) or not isinstance(contents.get("format_version"), int):
-            raise ValueError(f"{path} was not written by torchgt.save_checkpoint")
-        if contents["format_version"] != FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {contents['format_version']}, but this torchgt reads up to "
-                f"{FORMAT_VERSION}; install the newer release that wrote it"
-            )
-        for field, kind in _FIELDS.items():
-            if not isinstance(contents.get(field), kind):
-                raise ValueError(f"{path} is damaged: it has no {field!r}. {_GO_BACK}")
+        contents = read_any(path)
         if (theirs := contents.get("shards", 1)) != shards and contents["num_nodes"] != num_nodes:
             raise ValueError(
                 f"{path} is of another sharding: it is from {contents['num_nodes']} processes with {theirs} "
@@ -110,7 +100,7 @@ class Files:
         if contents["num_nodes"] != num_nodes:
             raise ValueError(
                 f"{path} is from a network of {contents['num_nodes']} nodes, not {num_nodes}. Resume at that "
-                "size, or start a new run, in another folder, from the old run's mean model"
+                "size, or pass regroup=True to start every node from the mean model"
             )
         if (nodes := range(*contents["nodes"])) != self.nodes:
             raise ValueError(
@@ -118,6 +108,11 @@ class Files:
                 "replicas: each needs the file that it saved"
             )
         return contents
+
+    def all_of(self, number: int | None) -> dict[str, Path]:
+        """Every node's file of a complete checkpoint that this disk has, by the name of its nodes."""
+        paths = (self.folder(number) / name for name in _names(self.folder(number)))
+        return {path.stem: path for path in paths if _FINAL.fullmatch(path.name.replace(".partial", ".pt"))}
 
     def _numbers(self) -> list[int]:
         return sorted(int(match[1]) for name in _names(self.directory) if (match := _FOLDER.fullmatch(name)))
@@ -133,8 +128,25 @@ class Files:
         raise ValueError(
             f"{self._path(number, '.pt')} is missing; that folder has {', '.join(found[:4]) or 'no files'}"
             f"{', ...' * (len(found) > 4)}. Resume with a network of the same size, in as many processes. If "
-            f"each host has its own disk, keep ranks tied to hosts or copy the files over. {_GO_BACK}"
+            f"each host has its own disk, keep ranks tied to hosts or copy the files over. To go on without "
+            f"that node's file, pass regroup=True. {_GO_BACK}"
         )
+
+
+def read_any(path: Path) -> dict[str, Any]:
+    """Any node's file, checked to be whole."""
+    contents = _load(path)
+    if not isinstance(contents, dict) or not isinstance(contents.get("format_version"), int):
+        raise ValueError(f"{path} was not written by torchgt.save_checkpoint")
+    if contents["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {contents['format_version']}, but this torchgt reads up to "
+            f"{FORMAT_VERSION}; install the newer release that wrote it"
+        )
+    for field, kind in _FIELDS.items():
+        if not isinstance(contents.get(field), kind):
+            raise ValueError(f"{path} is damaged: it has no {field!r}. {_GO_BACK}")
+    return contents
 
 
 def _names(folder: Path) -> list[str]:

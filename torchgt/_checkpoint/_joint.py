@@ -13,7 +13,10 @@ from .._utils._arguments import as_integer
 from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._default import resolve
+from ..comm._open._network import OpenNetwork
+from ..comm._protocol._network import Network
 from ..optim._optimizer import DecentralizedOptimizer, steps_of
+from . import _open, _regroup
 from ._entries import Restore, encode, flatten, kind_of, random_state, refuse_state_dicts, shards_in
 from ._files import Files
 
@@ -28,7 +31,8 @@ def save_checkpoint(
     """Save every node's `state` and global random state as the newest checkpoint in `directory`.
 
     A collective: call it on every node, after the same step. If it fails on one node it raises on all, and
-    neither that nor a kill at any moment harms the checkpoints saved before.
+    neither that nor a kill at any moment harms the checkpoints saved before. On an open network it is local:
+    each node saves when it likes, with the network's step.
 
     Args:
         directory: A folder for this run alone, on a shared disk or on each host's own.
@@ -51,9 +55,12 @@ def save_checkpoint(
     call, state = "save_checkpoint", flatten(state)
     keep = None if keep is None else as_integer("keep", keep, 1)
     comm = _communicator(state, comm)
-    network, files = network_of(comm), Files(directory, comm.nodes)
+    network, files, extra = network_of(comm), Files(directory, comm.nodes), {}
+    if isinstance(network, OpenNetwork):
+        extra, files = {"network": _open.standing(network)}, _open.own_files(files)
+        network = _open.alone()
     steps = {name: steps_of(each) for name, each in _optimizers(state).items()}
-    _meet(comm, state, call, {"step": steps, "number of checkpoints to keep": keep})
+    _meet(comm, network, state, call, {"step": steps, "number of checkpoints to keep": keep})
 
     surveys = network.together(call, lambda: {**files.survey(), "id": uuid.uuid4().hex})
     if any(survey["single"] for survey in surveys.values()):
@@ -70,6 +77,7 @@ def save_checkpoint(
             "mixes": {name: network_of(each).mixes for name, each in _communicators(state, comm).items()},
             "entries": {name: encode(name, value) for name, value in state.items()},
             "random": random_state(),
+            **extra,
         }
         try:
             files.write(number, contents)
@@ -92,17 +100,26 @@ def save_checkpoint(
 
 
 def load_checkpoint(
-    directory: str | os.PathLike[str], state: Mapping[str, Any], *, comm: Communicator | None = None
+    directory: str | os.PathLike[str],
+    state: Mapping[str, Any],
+    *,
+    comm: Communicator | None = None,
+    regroup: bool = False,
 ) -> dict[str, Any]:
     """Restore every node from the newest complete checkpoint in `directory`, if there is one.
 
     A collective. Objects and tensors in `state` are restored in place, and so is the global random state. If
     any node's file is missing, damaged or does not fit, all nodes raise `ValueError` and nothing changes.
+    On an open network it is local, and comes before `catch_up`.
 
     Args:
         directory: The folder given to `save_checkpoint`, or one checkpoint's folder inside it.
         state: The objects, under the names they were saved by. Plain values serve as defaults.
         comm: By default that of the optimizers in `state`.
+        regroup: Also take a checkpoint of another number of nodes, or one that lacks a node's file. Every
+            node then starts from the mean model and moments of the files that any node can read, with
+            corrections at zero. The step, schedulers and plain values carry over, and other objects, such as
+            loaders, stay as they are. A checkpoint that fits resumes exactly, as without this option.
 
     Returns:
         The saved plain values and tensors, by name. With no checkpoint yet there are only the defaults, so
@@ -111,16 +128,43 @@ def load_checkpoint(
     call, state = "load_checkpoint", flatten(state)
     refuse_state_dicts(state)
     comm = _communicator(state, comm)
-    network, files = network_of(comm), Files(directory, comm.nodes)
-    _meet(comm, state, call, {})
+    own = network = network_of(comm)
+    files = Files(directory, comm.nodes)
+    if isinstance(own, OpenNetwork):
+        _open.check_may_load(own)
+        network, series = _open.alone(), _open.own_files(files)
+        files = series if series.survey()["complete"] else files
+    _meet(comm, network, state, call, {"regroup": bool(regroup)})
     values = {name: value for name, value in state.items() if kind_of(value) in ("value", "tensor")}
 
     surveys = network.together(call, files.survey)
-    number = None
-    if not any(survey["single"] for survey in surveys.values()):
-        if not (complete := _union(surveys, "complete")):
-            return values
-        number = complete[-1]
+    single, complete = any(survey["single"] for survey in surveys.values()), _union(surveys, "complete")
+    if single or complete:
+        number = None if single else complete[-1]
+        try:
+            about = _load_exactly(network, files, number, state, comm)
+        except ValueError:
+            if not regroup:
+                raise
+            about = _regroup.regroup(network, lambda: files.all_of(number), state, comm.stacked)
+    elif not any(network.together(call, lambda: _open.has_own_folders(files.directory)).values()):
+        return values
+    elif regroup:
+        about = _regroup.regroup(network, lambda: _open.newest_of_all(files.directory), state, comm.stacked)
+    elif own.is_open:  # the others' are no use to it, and it will catch up from them
+        return values
+    else:
+        raise ValueError(f"{files.directory} holds the checkpoints of an open network; pass regroup=True")
+    if isinstance(own, OpenNetwork):
+        step = max(map(steps_of, _optimizers(state).values()), default=0)
+        _open.resume(own, about["network"], about["id"], step)
+    return values | about["values"]
+
+
+def _load_exactly(
+    network: Network, files: Files, number: int | None, state: dict[str, Any], comm: Communicator
+) -> dict[str, Any]:
+    call = "load_checkpoint"
     contents: dict[str, Any] = {}
     restore = Restore(state)
 
@@ -144,7 +188,8 @@ def load_checkpoint(
     for name, each in _communicators(state, comm).items():
         network_of(each).mixes = contents["mixes"].get(name, network_of(each).mixes)
     entries = contents["entries"].items()
-    return values | {name: entry["state"] for name, entry in entries if entry["kind"] in ("value", "tensor")}
+    values = {name: entry["state"] for name, entry in entries if entry["kind"] in ("value", "tensor")}
+    return {"id": contents["id"], "network": contents.get("network"), "values": values}
 
 
 def _optimizers(state: Mapping[str, Any]) -> dict[str, DecentralizedOptimizer]:
@@ -193,11 +238,13 @@ def _choose_communicator(state: Mapping[str, Any], comm: Communicator | None) ->
     )
 
 
-def _meet(comm: Communicator, state: Mapping[str, Any], call: str, description: dict[str, Any]) -> None:
+def _meet(
+    comm: Communicator, network: Network, state: Mapping[str, Any], call: str, description: dict[str, Any]
+) -> None:
     for each in _communicators(state, comm).values():
         if network_of(each).ranks != network_of(comm).ranks:
             each.wait()  # a transfer in flight is unsafe beside another NCCL group's
-    network_of(comm).roll_call(call, description, during=f"{call}(), which every node must call")
+    network.roll_call(call, description, during=f"{call}(), which every node must call")
 
 
 def _union(surveys: Mapping[int, Any], key: str) -> list[int]:

@@ -12,8 +12,10 @@ from .._models._collectives import consensus_error
 from .._utils._arguments import as_integer
 from .._utils._sharding import Shards, shards_of
 from ..comm._communicator import network_of
+from ..comm._open._network import OpenNetwork
 from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, not_compiled, steps_of
+from ._open import measure_alone
 
 _LINK_BOUND = 0.25  # the share of time waited from which the user is told
 
@@ -32,6 +34,14 @@ class Monitor:
 
     A slow node makes the others wait but does not wait itself, so `link_wait` is what the links cost. The
     first time that it passes a quarter, the logger "torchgt" gives a warning.
+
+    On an open network it never waits. Any node may build one, and writes its own view against the network's
+    step, with its own `bytes_sent`, `seconds_waited` and `link_wait`:
+
+        nodes_present          how many nodes are training the run, and under present/, 1 or 0 for each
+        pace/node_3            that node's steps a second
+        neighbors              the number of this node's links
+        neighbor_distance      the squared distance to the parameters that this node last received
 
     Args:
         optimizer: One of torchgt's. It keeps the monitor alive.
@@ -54,23 +64,28 @@ class Monitor:
         self._shards = shards = shards_of(
             {f"parameter {i}": p for i, p in enumerate(trainable(inner.param_groups))}
         )
+        network = network_of(inner.comm)
+        # The others may have no writer to give.
+        writes = (
+            writer is not None if network.is_open else 0 in inner.comm.nodes and (not shards or shards.first)
+        )
 
         def open_writer() -> None:
-            if 0 in inner.comm.nodes and (
-                shards is None or shards.first
-            ):  # the others may have no writer to give
+            if writes:
                 self._writer = _open(writer) if self._owns_writer else writer
                 if not hasattr(self._writer, "add_scalar"):
                     raise TypeError(
                         f"writer must be a folder or have add_scalar(), got {type(writer).__name__}"
                     )
 
-        # Logging code often sits under `if rank == 0`. Found now, that is an error; later, a timeout.
-        description = {"Monitor's `every`": self._every}
-        network_of(inner.comm).roll_call(
-            "Monitor", description, during="Monitor(), which every node must build"
-        )
-        network_of(inner.comm).together("Monitor", open_writer)
+        if isinstance(network, OpenNetwork):
+            open_writer()
+            network.training.measures = True
+        else:
+            # Logging code often sits under `if rank == 0`. Found now, that is an error; later, a timeout.
+            description = {"Monitor's `every`": self._every}
+            network.roll_call("Monitor", description, during="Monitor(), which every node must build")
+            network.together("Monitor", open_writer)
         self.latest: dict[str, float] = {}
         self._since = time.perf_counter(), inner.comm.seconds_waited
         self._hook = inner.register_step_post_hook(self._after_step)
@@ -87,7 +102,13 @@ class Monitor:
             return
         comm, (began, waited) = optimizer.comm, self._since
         share = min(max((comm.seconds_waited - waited) / max(time.perf_counter() - began, 1e-9), 0.0), 1.0)
-        self.latest = _measure(optimizer, self._shards, share)
+        if isinstance(network := network_of(comm), OpenNetwork):
+            self.latest, step = (
+                {**measure_alone(network), "link_wait": share},
+                network.progress.position or step,
+            )
+        else:
+            self.latest = _measure(optimizer, self._shards, share)
         if self._writer is not None:
             for name, value in self.latest.items():
                 self._writer.add_scalar(f"torchgt/{name}", value, step)

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Collection, Iterable
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -32,6 +33,15 @@ def as_number(name: str, value: Any, *, positive: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, got {value}")
     return number
+
+
+def as_seconds(name: str, value: Any) -> float:
+    """Return a positive `timedelta` as a `float`."""
+    if not isinstance(value, timedelta):
+        raise TypeError(f"{name} must be a datetime.timedelta, such as timedelta(seconds=60); got {value!r}")
+    if value <= timedelta(0):
+        raise ValueError(f"{name} must be positive, got {value}")
+    return value.total_seconds()
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

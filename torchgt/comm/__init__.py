@@ -3,8 +3,11 @@
 from ._communicator import Communicator
 from ._distributed import DistributedCommunicator
 from ._errors import CommunicationError
+from ._open._communicator import OpenCommunicator
+from ._open._connect import connect
 from ._simulation._faults import Faults
 from ._simulation._matrix import MatrixCommunicator
+from ._simulation._open import simulate_open
 from ._simulation._simulate import simulate
 
 __all__ = [
@@ -13,5 +16,8 @@ __all__ = [
     "DistributedCommunicator",
     "Faults",
     "MatrixCommunicator",
+    "OpenCommunicator",
+    "connect",
     "simulate",
+    "simulate_open",
 ]

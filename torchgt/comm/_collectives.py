@@ -1,5 +1,6 @@
 """Gossip, means and copies of plain tensors."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ def as_tensor(value: Any, call: str) -> Tensor:
     return value.detach().to_dense()
 
 
-def _describe(network: Network, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+def describe(network: Network, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
     return {
         "shape": {name: str(tuple(network.node_shape(t, name))) for name, t in tensors.items()},
         "dtype": {name: str(t.dtype) for name, t in tensors.items()},
@@ -42,6 +43,11 @@ def mix(network: Network, tensor: Tensor, weights: Mixing, round_: int, change_o
         parts = torch.view_as_real(tensor.resolve_conj())
         return torch.view_as_complex(mix(network, parts, weights, round_, change_only).contiguous())
     network.check_usable()
+    if network.is_open:
+        raise ValueError(
+            "mix(), push_sum and DynamicConsensus need nodes in lockstep, which those of an open network are "
+            "not; use comm.average"
+        )
     size = network.node_shape(tensor, "the tensor").numel()
     session = Session(network)
     session.transport, session.step = network.transport(tensor.device), round_
@@ -66,7 +72,7 @@ def _greet_neighbors(
     """A roll call among neighbours only. It goes both ways on each link, so that both ends find out."""
     plan = plans_for(network, weights)[round_ % weights.period]
     peers = sorted({peer for peer, _ in [*plan.sends, *plan.receives]})
-    card = digest(str((_describe(network, {"": tensor}), weights.digest, round_)))
+    card = digest(str((describe(network, {"": tensor}), weights.digest, round_)))
     own = from_bytes(card)
     with network.talking(f"round {round_} of mix()"):
         sends, receives = [(peer, own) for peer in peers], [(peer, own.clone()) for peer in peers]
@@ -79,10 +85,11 @@ def _greet_neighbors(
         )
 
 
+@functools.singledispatch
 @torch.no_grad()
 def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
     """The mean over nodes of each floating-point tensor, summed in double precision."""
-    network.roll_call(call, _describe(network, tensors))
+    network.roll_call(call, describe(network, tensors))
     means = {}
     for name, tensor in tensors.items():
         transport = network.transport(tensor.device)
@@ -95,10 +102,11 @@ def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[
     return means
 
 
+@functools.singledispatch
 @torch.no_grad()
 def first(network: Network, tensors: Mapping[str, Tensor], call: str) -> Iterator[tuple[str, Tensor]]:
     """The share of each tensor that node 0 holds, or the first node present, one at a time."""
-    network.roll_call(call, _describe(network, tensors))
+    network.roll_call(call, describe(network, tensors))
     node = network.present()[0]
     root = int(network.bounds.searchsorted(node, side="right")) - 1
     row = node - network.nodes.start if node in network.nodes else 0

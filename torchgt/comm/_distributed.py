@@ -5,7 +5,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._utils._arguments import check_choice
+from .._utils._arguments import as_seconds, check_choice
 from ..topology import as_topology, exponential, one_peer_exponential
 from ._communicator import Communicator
 from ._protocol._delivery import require_symmetric
@@ -45,12 +45,7 @@ class DistributedCommunicator(Communicator):
         on_failure: str = "raise",
     ) -> None:
         check_choice("on_failure", on_failure, ("raise", "continue"))
-        if not isinstance(timeout, timedelta):
-            raise TypeError(
-                f"timeout must be a datetime.timedelta, such as timedelta(seconds=60); got {timeout!r}"
-            )
-        if timeout <= timedelta(0):
-            raise ValueError(f"timeout must be positive, got {timeout}")
+        as_seconds("timeout", timeout)
         group = _resolve(group)
         size = group.size()
         if topology is None:

@@ -18,12 +18,20 @@ _UNLESS_SUPPORTED = {
     "local_steps": "it has no form with local_steps that is known to be exact. Use GTSGD or GTSAGA on an "
     "undirected graph, or leave local_steps out",
     "faults": "nothing repairs its state. Use GTSGD or DSGD",
+    "open_network": "its update is exact only if all nodes take every step together. Use GTAdamW, GTSGD, "
+    "DSGD, GTSAGA or GTSVRG",
 }
 _ONE_MATRIX = (
     "the coefficients come from the real eigenvalues of one symmetric matrix. Use a fixed undirected graph, "
     "or plain gossip_rounds"
 )
 _BY_THE_CHANNELS: Refusals = {
+    ("open_network", "blocking"): "a step there never waits for a neighbour's message. Leave it out",
+    ("open_network", "local_steps"): "a node there already sends only what its links can carry. Leave it out",
+    ("open_network", "gossip_rounds"): "that needs all nodes to take every round together. Leave it out",
+    ("open_network", "direct"): "the rounding would be used many times over. Use DSGD with the compressor",
+    ("open_network", "one_bit"): "its parameters take turns by the round, and there are no rounds. Use "
+    "Compact(bits=3), or Quantize",
     ("chebyshev", "schedule"): _ONE_MATRIX,
     ("chebyshev", "asymmetric"): _ONE_MATRIX,
     ("compressor", "gossip_rounds"): "one undoes what the other saves. Send more bits",
@@ -44,7 +52,8 @@ def check(method: Method, comm: Communicator) -> None:
     traits, used = traits_of(method.rule), _features(method, network_of(comm))
     lacking = {name: reason for name, reason in _UNLESS_SUPPORTED.items() if name not in traits.supports}
     method.rule.check(comm.topology, method.name)
-    for refusals in (lacking, traits.refuses, traits_of(method.estimator).refuses, _BY_THE_CHANNELS):
+    declared = traits.refuses, traits_of(method.estimator).refuses, method.transform.refuses
+    for refusals in (lacking, *declared, _BY_THE_CHANNELS):
         for key, reason in refusals.items():
             if all(names := [used.get(feature, "") for feature in features_of(key)]):
                 raise ValueError(f"{method.name} cannot take {' with '.join(names)}: {reason}")
@@ -61,6 +70,8 @@ def _features(method: Method, network: Network) -> dict[str, str]:
     traits = traits_of(method.rule)
     features = {
         "compact": isinstance(compressor, Compact) and "Compact",
+        "one_bit": isinstance(compressor, Compact) and compressor.bits == 1 and "Compact(bits=1)",
+        "open_network": network.is_open and "an open network",
         "blocking": traits.options.get("adapt_then_combine") and "adapt_then_combine",
         "whole": "blocks" not in traits.supports and "this rule",
         "local_steps": method.local_steps > 1 and "local_steps",
@@ -79,7 +90,9 @@ def _features(method: Method, network: Network) -> dict[str, str]:
     return {feature: str(words) for feature, words in features.items() if words}
 
 
-def check_sharded(method: Method) -> None:
+def check_sharded(method: Method, network: Network) -> None:
+    if network.is_open:
+        raise ValueError("a model that is sharded by FSDP cannot join an open network; keep it on one device")
     if method.estimator.calls_closure:
         raise ValueError(
             f"{method.name} cannot take a sharded model: it takes gradients at other parameters than the "

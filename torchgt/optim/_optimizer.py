@@ -87,6 +87,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self._signature: list[Any] = []
         self._shown = 0
         self._index: Any = None
+        self._session.network.after_meetings(self._announce_changes)
 
     @property
     def comm(self) -> Communicator:
@@ -94,6 +95,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, which start from zero state. Every node must do so at the same step."""
+        if self._engine is not None:
+            self._session.network.check_may_change("parameters were added")
         super().add_param_group(param_group)
         group = self.param_groups.pop()
         self._method.transform.check(group)
@@ -123,7 +126,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         if closure is not None and not self._method.estimator.calls_closure:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad():
+        with torch.no_grad(), self._session.network.stepping():
             engine = self._current_engine()
             scaling = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
             result = engine.step(closure, self._index if index is None else index, *scaling)
@@ -136,7 +139,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """Call one of the estimator's own methods, such as `snapshot`."""
         if not hasattr(self._method.estimator, action):
             raise TypeError(f"{self._method.name} has no {action}(): its estimator does not use one")
-        with torch.no_grad():
+        with torch.no_grad(), self._session.network.stepping(counts=False):
             engine = self._current_engine()
             return getattr(engine.estimator, action)(Step(engine, closure))
 
@@ -146,7 +149,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _check_layout(self, layout: Layout) -> None:
         if layout.shards:
-            _compatibility.check_sharded(self._method)
+            _compatibility.check_sharded(self._method, self._session.network)
         if self._table is not None:
             _compatibility.check_table(self._table, layout)
 
@@ -160,12 +163,20 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _current_engine(self) -> Engine:
         if self._engine is None or self._signature != self._describe_params(lambda p: p.requires_grad):
+            active = trainable(self.param_groups)
+            if self._engine and set(active) != set(self._engine.layout.params):
+                self._session.network.check_may_change("parameters were frozen or unfrozen")
             state = State.of(self._engine)
             # Deleting a parameter's state is torch's way to reset it.
             state.params = {param: entry for param, entry in state.params.items() if param in self.state}
-            self._install(self._build(state, trainable(self.param_groups)))
+            self._install(self._build(state, active))
         assert self._engine is not None
         return self._engine
+
+    def _announce_changes(self) -> None:
+        """Other nodes must know of a new layout before this one goes on, whenever its next step is."""
+        if (before := self._engine) is not None and (engine := self._current_engine()) is not before:
+            engine.join()
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -208,16 +219,24 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             saved = hook(self, saved) or saved
         state, groups = decode(saved, self.param_groups, self._method, self.comm)
-        engine = self._build(state, list(state.params), groups)
+        install = self._prepare_state(state, list(state.params), groups)
 
         def commit() -> None:
-            self.param_groups = groups
-            self._index = None
-            self._install(engine)
+            install()
             for after in self._optimizer_load_state_dict_post_hooks.values():
                 after(self)
 
         return commit
+
+    def _prepare_state(self, state: State, params: list[Tensor], groups: Any) -> Callable[[], None]:
+        engine = self._build(state, params, groups)
+
+        def install() -> None:
+            self.param_groups = groups
+            self._index = None
+            self._install(engine)
+
+        return install
 
     def __getstate__(self) -> dict[str, Any]:
         saved = encode(State.of(self._engine), self.param_groups, self._method, self.comm)
@@ -296,6 +315,12 @@ def method_of(optimizer: DecentralizedOptimizer) -> Method:
 
 def prepare_load(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> Callable[[], None]:
     return optimizer._prepare_load(saved)  # noqa: SLF001
+
+
+def prepare_state(
+    optimizer: DecentralizedOptimizer, state: State, params: list[Tensor], groups: Any
+) -> Callable[[], None]:
+    return optimizer._prepare_state(state, params, groups)  # noqa: SLF001
 
 
 def announce_move(tensors: Iterable[Tensor]) -> None:

@@ -28,12 +28,17 @@ _brief.maxlist, _brief.maxstring = 16, 200
 
 @dataclasses.dataclass
 class State:
-    """Everything that a run remembers. Loading, pickling and freezing all pass through this."""
+    """Everything that a run remembers. Loading, pickling and freezing all pass through this.
+
+    Attributes:
+        is_partial: Vectors that it lacks start at zero, where otherwise they would be an error.
+    """
 
     steps: int = 0
     params: dict[Tensor, dict[str, Any]] = dataclasses.field(default_factory=dict)
     values: dict[str, Any] = dataclasses.field(default_factory=dict)
     moved: bool = False
+    is_partial: bool = False
 
     @classmethod
     def of(cls, engine: Engine | None) -> "State":
@@ -60,9 +65,10 @@ class State:
         for segment in engine.layout.segments:
             for param in filter(self.params.__contains__, segment.params):
                 saved, vectors = self.params[param], views[param]
-                if missing := [name for name in vectors if not isinstance(saved.get(name), Tensor)]:
+                missing = [name for name in vectors if not isinstance(saved.get(name), Tensor)]
+                if missing and not self.is_partial:
                     raise ValueError(f"this optimizer state is incomplete: a parameter has no {missing[0]!r}")
-                assign(vectors, {name: saved[name] for name in vectors}, device)
+                assign(vectors, {name: saved[name] for name in vectors if name not in missing}, device)
                 rest = {key: value for key, value in saved.items() if key not in vectors and key != "cohort"}
                 assign(segment.state, rest, device)
         assign(store.values, self.values, device)
@@ -123,7 +129,7 @@ def _check_origin(about: Mapping[str, Any], method: Method, comm: Communicator) 
     if about["num_nodes"] != comm.num_nodes:
         raise ValueError(
             f"this state is from a network of {about['num_nodes']} nodes, not {comm.num_nodes}. To change "
-            "the size, start a new optimizer from torchgt.average_state_dict of the old models"
+            "the size, use torchgt.load_checkpoint with regroup=True"
         )
     if (nodes := range(*about["nodes"])) != comm.nodes:
         raise ValueError(

@@ -6,6 +6,7 @@ fixed point, since the nodes' own gradients do not vanish at the optimum; so tho
 
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from .._utils._arguments import as_number
 from ._interface import Segment, Step
 from ._interface._store import Store
+from ._interface._traits import Refusals
 
 
 class Transform:
@@ -23,6 +25,9 @@ class Transform:
     """The optimizer's arguments that each parameter group holds."""
     before_descent: frozenset[str] = frozenset()
     """The vectors that `prepare` changes."""
+    moments: tuple[str, ...] = ()
+    """The state that describes the loss and not one node's links, so that another node can take it over."""
+    refuses: Refusals = MappingProxyType({})
     known_scale: Tensor | None = None
     """What `clipping` found for this step's whole direction, if `descend` sees only a piece of it."""
 
@@ -97,6 +102,7 @@ class Momentum(Transform):
 
     options = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize")
     before_descent = frozenset({"momentum_buffer"})
+    moments = "momentum_buffer", "momentum_started"
 
     def check(self, options: Mapping[str, Any]) -> None:
         super().check(options)
@@ -162,6 +168,7 @@ class Adaptive(Transform):
 
     options: tuple[str, ...] = ("lr", "betas", "eps", "weight_decay", "amsgrad", "maximize")
     nonlinear = "Adam"
+    moments: tuple[str, ...] = "exp_avg_sq", "max_exp_avg_sq", "step"
 
     def check(self, options: Mapping[str, Any]) -> None:
         super().check(options)
@@ -238,6 +245,10 @@ class Adam(Adaptive):
     """`torch.optim.Adam`'s step, taken along the direction that the rule gives."""
 
     options = (*Adaptive.options, "decoupled_weight_decay")
+    moments = (*Adaptive.moments, "exp_avg")
+    refuses = MappingProxyType(
+        {"open_network": "its second moment would measure when updates arrive, not the gradient. Use GTAdamW"}
+    )
 
     def setup(self, store: Store) -> None:
         self.mean = store.vector("exp_avg")
@@ -258,6 +269,8 @@ class AdamOfMomentum(Adaptive):
     Dividing its square by 1 - beta1 makes up for the noise that momentum has averaged away. With that factor
     the best learning rate on a network is about AdamW's under all-reduce.
     """
+
+    moments = (*Adaptive.moments, "tracker")
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
         for segment in step.segments:

@@ -16,6 +16,61 @@ from ._plan import Rows
 from ._wire import Wire
 
 
+class Coder:
+    """A compressor at work on the lane of this name. Call `try_out` first."""
+
+    def __init__(self, compressor: Compressor, name: str) -> None:
+        self._compressor, self._name = compressor, name
+
+    def try_out(self, zeros: Tensor) -> Sequence[Tensor]:
+        """A row's parts. A mistake in a user's compressor shows here, before a step has changed anything."""
+        size = zeros.shape[1]
+        parts = self._compress(torch.arange(size, device=zeros.device).to(zeros).sin_()[None], 0)
+        self._forms = [(part.shape[1:], part.dtype) for part in parts]
+        self.compress(zeros, 0)
+        alone, among = zeros.new_zeros(1, size), zeros.new_zeros(2, size)
+        for total in (alone, among):
+            copies = [torch.cat([part] * len(total)) for part in parts]
+            self.add_to(total, copies, 0)
+        if holds_values(zeros) and not among.sub_(alone).abs_().max() < 1e-4:
+            raise ValueError(
+                f"{type(self._compressor).__name__}.decompress must give the same finite values for the same "
+                "parts in any row, or a node and its neighbours would disagree on what it sent. Make random "
+                "choices once for all rows, and only from the generator"
+            )
+        return parts
+
+    def compress(self, values: Tensor, round_: int) -> Sequence[Tensor]:
+        parts = self._compress(values, round_)
+        if [(part.shape[1:], part.dtype) for part in parts] != self._forms:
+            raise ValueError(
+                f"{type(self._compressor).__name__}.compress must give the same shapes and dtypes for all "
+                "values of one size, as neighbours must know a message's length beforehand; pad them"
+            )
+        return parts
+
+    def add_to(self, total: Tensor, parts: Sequence[Tensor], round_: int) -> None:
+        add_decompressed(self._compressor, total, parts, self._generator(round_))
+
+    def _compress(self, values: Tensor, round_: int) -> Sequence[Tensor]:
+        parts = self._compressor.compress(values, self._generator(round_))
+        if (
+            not isinstance(parts, list | tuple)
+            or not parts
+            or not all(isinstance(part, Tensor) and part.shape[:1] == values.shape[:1] for part in parts)
+        ):
+            raise TypeError(
+                f"{type(self._compressor).__name__}.compress must return a tuple of tensors that each have a "
+                "row for each row of the values"
+            )
+        return parts
+
+    def _generator(self, round_: int) -> torch.Generator:
+        """A function of the seed and the round, so it has no state for a checkpoint to hold."""
+        seed = zlib.crc32(f"{self._compressor.seed} {self._name}".encode()) + round_
+        return torch.Generator("cpu").manual_seed(seed)
+
+
 class CompressedChannel(Channel):
     """What channels with a compressor share: packing each lane into bytes, and unpacking it."""
 
@@ -30,11 +85,12 @@ class CompressedChannel(Channel):
         compressor: Compressor,
     ) -> None:
         self._compressor = compressor
+        self._coders = {lane: Coder(compressor, lane.name) for lane in lanes}
         super().__init__(session, lanes, dtype, device)
 
     def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
         self._scratch = self._zeros(len(self._network.nodes), self.lanes[0].size)
-        example = self._try_out(self._scratch[:1], self.lanes[0])
+        example, *_ = [coder.try_out(self._scratch[:1].zero_()) for coder in self._coders.values()]
         fields = [(part.shape[1:], part.dtype) for part in example]
         self._packets = Packet.in_a_row([fields] * len(self.lanes))
         wire = Wire(session, self.lanes[0].weights, self._packets[-1].end, torch.uint8, self._device)
@@ -44,9 +100,8 @@ class CompressedChannel(Channel):
         self._round = round_
         for lane, packet in zip(self.lanes, self._packets, strict=True):
             self._to_compress(lane, self._scratch)
-            parts, fields = self._compress(self._scratch, lane), packet.parts(self.wire.own)
-            self._require_alike(parts, fields)
-            for field, part in zip(fields, parts, strict=True):
+            parts = self._coders[lane].compress(self._scratch, round_)
+            for field, part in zip(packet.parts(self.wire.own), parts, strict=True):
                 field.copy_(part)
         self.wire.start(round_, checksum)
 
@@ -56,48 +111,6 @@ class CompressedChannel(Channel):
             lane.change = None
             change = self._receive(lane, packet.parts(rows))
             lane.change = change and (change[0], change[1] * self._compressor.gamma)
-
-    def _try_out(self, zeros: Tensor, lane: Lane) -> Sequence[Tensor]:
-        """A row's parts. A mistake in a user's compressor shows here, before a step has changed anything."""
-        size = zeros.shape[1]
-        parts = self._compress(torch.arange(size, device=zeros.device).to(zeros).sin_()[None], lane)
-        self._require_alike(self._compress(zeros, lane), parts)
-        alone, among = self._zeros(1, size), self._zeros(2, size)
-        for total in (alone, among):
-            copies = [torch.cat([part] * len(total)) for part in parts]
-            add_decompressed(self._compressor, total, copies, self._generator(lane))
-        if holds_values(zeros) and not among.sub_(alone).abs_().max() < 1e-4:
-            raise ValueError(
-                f"{type(self._compressor).__name__}.decompress must give the same finite values for the same "
-                "parts in any row, or a node and its neighbours would disagree on what it sent. Make random "
-                "choices once for all rows, and only from the generator"
-            )
-        return parts
-
-    def _require_alike(self, parts: Sequence[Tensor], others: Sequence[Tensor]) -> None:
-        if [(part.shape, part.dtype) for part in parts] != [(other.shape, other.dtype) for other in others]:
-            raise ValueError(
-                f"{type(self._compressor).__name__}.compress must give the same shapes and dtypes for all "
-                "values of one size, as neighbours must know a message's length beforehand; pad them"
-            )
-
-    def _compress(self, values: Tensor, lane: Lane) -> Sequence[Tensor]:
-        parts = self._compressor.compress(values, self._generator(lane))
-        if (
-            not isinstance(parts, list | tuple)
-            or not parts
-            or not all(isinstance(part, Tensor) and part.shape[:1] == values.shape[:1] for part in parts)
-        ):
-            raise TypeError(
-                f"{type(self._compressor).__name__}.compress must return a tuple of tensors that each have a "
-                "row for each row of the values"
-            )
-        return parts
-
-    def _generator(self, lane: Lane) -> torch.Generator:
-        """A function of the seed and the round, so it has no state for a checkpoint to hold."""
-        seed = zlib.crc32(f"{self._compressor.seed} {lane.name}".encode()) + self._round
-        return torch.Generator("cpu").manual_seed(seed)
 
     def _to_compress(self, lane: Lane, out: Tensor) -> None:
         raise NotImplementedError
@@ -132,7 +145,7 @@ class DifferenceChannel(CompressedChannel):
         torch.sub(lane.sent, self._reference(lane)[: len(out)], out=out)
 
     def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
-        add_decompressed(self._compressor, self._reference(lane), parts, self._generator(lane))
+        self._coders[lane].add_to(self._reference(lane), parts, self._round)
         return self._mix(lane.weights, Rows.of(self._reference(lane), len(lane.sent)), disposable=False)
 
 
@@ -144,7 +157,7 @@ class DirectChannel(CompressedChannel):
 
     def _receive(self, lane: Lane, parts: Sequence[Tensor]) -> Change:
         heard = self._zeros(len(parts[0]), lane.size)
-        add_decompressed(self._compressor, heard, parts, self._generator(lane))
+        self._coders[lane].add_to(heard, parts, self._round)
         change = self._mix(lane.weights, Rows.of(heard, len(lane.sent)), disposable=False)
         if change is None:
             return None

@@ -41,6 +41,8 @@ class Exchange:
         device: torch.device,
         training: bool = True,
     ) -> Channel:
+        if own := session.network.own_channel(lanes, dtype, device, self.compressor):
+            return own
         if self.compressor is not None and lanes[0].size:
             kind = DirectChannel if self.direct else DifferenceChannel
             return kind(session, lanes, dtype, device, self.compressor)

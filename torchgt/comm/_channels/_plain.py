@@ -26,6 +26,7 @@ class Lane:
         sent: What the nodes held here send, `[nodes, size]`, at `columns` of its channel's rows.
         change: (W - I) v of the last exchange, unless `halving`.
         unrepaid: Under faults, the change without what restores a conserved sum.
+        afresh: A conserved sum starts again, so its target gives back all that it has gathered.
         halving: The change is half the difference of `pair`'s two columns, v and the one neighbour's. That
             takes one pass in place of two. Other weights would round, by more than the nodes disagree.
     """
@@ -38,12 +39,14 @@ class Lane:
         self.name, self.size, self.weights, self.conserved = name, size, weights, conserved
         self.change: Change = None
         self.unrepaid: Change = None
-        self.halving = False
+        self.afresh = self.halving = False
 
     def mix_into(
         self, target: Tensor, alpha: float = 1.0, columns: slice | None = None, repay: bool = True
     ) -> None:
         """Add `alpha` times the change, or only its `columns`, to a target of that width."""
+        if self.afresh and repay:
+            target.zero_()
         if self.halving and target is self.sent:
             target[0].lerp_(self.pair[:, 1], alpha / 2)
         elif self.halving:
@@ -97,6 +100,10 @@ class Channel:
     def start(self, round_: int, checksum: int = 0) -> None:
         self._round = round_
         self.wire.start(round_, checksum)
+
+    def discard(self) -> None:
+        """In place of `finish`, leave all state as if this round had never been sent."""
+        self.wire.wait()
 
     def finish(self) -> None:
         """Wait for the neighbours, after which each lane can be mixed and its `sent` overwritten."""

@@ -31,7 +31,10 @@ class Network:
         conditions: None, unless messages may fail to arrive.
         sessions: The open ones that span several ranks.
         unusable: Why it can no longer be used, once that is so.
+        is_open: Whether nodes come and go, and step at their own pace.
     """
+
+    is_open = False
 
     def __init__(
         self, weights: Mixing, control: Transport, stacked: bool, conditions: Conditions | None
@@ -73,6 +76,19 @@ class Network:
     def check_usable(self) -> None:
         if self.unusable is not None:
             raise CommunicationError(f"this communicator cannot be used any more, as {self.unusable}")
+
+    def own_channel(self, lanes: Any, dtype: torch.dtype, device: torch.device, compressor: Any) -> Any:
+        """The channel for an optimizer's lanes, if this kind of network has its own."""
+
+    def stepping(self, counts: bool = True) -> contextlib.AbstractContextManager[None]:
+        """What surrounds an optimizer's step, or other work on its parameters that does not count as one."""
+        return contextlib.nullcontext()
+
+    def check_may_change(self, what: str) -> None:
+        """Raise if the trainable parameters may not change now."""
+
+    def after_meetings(self, method: Callable[[], None]) -> None:
+        """Call this, while its owner lives, whenever a chance to change them ends."""
 
     @contextlib.contextmanager
     def talking(self, during: str) -> Iterator[None]:

@@ -14,6 +14,7 @@ from ..._utils._memory import holds_values
 from ...comm._channels._compact import channel_for
 from ...comm._channels._plain import Channel, Lane
 from ...comm._communicator import Communicator
+from ...comm._open._channel import OpenChannel
 from ...comm._protocol._session import Session
 from ...compression import Compact
 from .._interface import Estimator, Rule, Step, Workspace
@@ -61,7 +62,11 @@ class Engine:
         self.estimator, self.transform = copy.copy(method.estimator), copy.copy(method.transform)
         self.estimator.setup(work)
         self._committed_last = set(store.vectors)
-        if isinstance(compact := method.exchange.compressor, Compact) and layout.size:
+        if (
+            isinstance(compact := method.exchange.compressor, Compact)
+            and layout.size
+            and not self.network.is_open
+        ):
             store.piece = _pieces.width_for(layout, channel_for(layout.held()[0]).num_pieces)
         self.transform.setup(store)
         (rule := copy.copy(method.rule)).setup(work)
@@ -138,8 +143,7 @@ class Engine:
         step = Step(self, closure, index, grad_scale, found_inf)
         loss = self.estimator.evaluate(step)
         self.network.check_usable()
-        if self.phase is Phase.UNJOINED or not self.session.is_open:
-            self._join()
+        self.join()
         self._send(step.ends_round)
         if self._pieces:
             self._update_in_pieces(step, self._pieces, grad_scale, found_inf)
@@ -218,7 +222,7 @@ class Engine:
         if self.moved:
             stale, self.phase, self.moved = self.phase is Phase.IN_FLIGHT, Phase.EMPTY, False
             if stale:
-                self._early.wire.wait()  # and leave all state as if it had never been sent
+                self._early.discard()
         if self.phase is Phase.EMPTY:
             if self._pieces:
                 self._pieces.pack(self.steps)
@@ -236,11 +240,25 @@ class Engine:
             self.phase = Phase.STAGED
             self._early.finish()
 
-    def _join(self) -> None:
-        """Before this layout's first message, agree on it with every node."""
+    def join(self) -> None:
+        """Before this layout's first message, make it known."""
+        if self.phase is not Phase.UNJOINED and (self.session.is_open or self.network.is_open):
+            return
+        method, layout = self.method, self.layout
+        options = method.options(self.network)
+        description = {"method": method.name, "option": options, **layout.describe()}
+        if not isinstance(self._early, OpenChannel):
+            return self._agree(description)
+        shown = "".join(f", {name}={value}" for name, value in options.items() if value)
+        self._early.join(
+            description, f"{layout.size:,} numbers in {len(layout.params)} tensors ({method.name}{shown})"
+        )
+        self.phase = Phase.EMPTY
+
+    def _agree(self, description: dict[str, Any]) -> None:
+        """Nodes in lockstep compare their layouts in a roll call."""
         method, layout, network = self.method, self.layout, self.network
         transport, channels = network.transport(layout.device), [c for c in (self._early, self._late) if c]
-        description = {"method": method.name, "option": method.options(network), **layout.describe()}
         if network.ranks and len(network.ranks) > 1:
             warn_of_ddp(layout.params, network.ranks)
         if self._pieces:  # a message is laid out group by group

@@ -10,6 +10,8 @@ from torch import Tensor
 from ..._utils._arguments import as_integer, check_choice
 from .._interface import Estimator, Step, Traits, Workspace
 
+BIASED = "its estimate is biased, and is not known to stay exact when nodes step at their own pace"
+
 
 class TwoPass(Estimator):
     """Holds an anchor and the estimate there, and takes a batch's gradient at it."""
@@ -154,6 +156,9 @@ class SARAH(Anchored):
     Args:
         buffers: Tensors that a forward pass changes, such as BatchNorm's statistics, or the model.
     """
+
+    def declare(self) -> Traits:
+        return Traits(refuses={"open_network": f"{BIASED}. Use GTSVRG"})
 
     def estimate(self, step: Step, out: Tensor) -> None:
         super().estimate(step, out)

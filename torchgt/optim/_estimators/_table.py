@@ -1,6 +1,7 @@
 """Estimators that remember the last gradient of each component of a node's data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..._utils._memory import holds_values
 from .._interface import Estimator, Step, Traits, Workspace
 from .._interface._step import is_finite
+from ._anchored import BIASED
 from ._components import Components
 
 REFRESH_EPOCHS = 16
@@ -79,6 +81,9 @@ class SAGA(Estimator):
 
 class SAG(SAGA):
     """table[j] = grad, and then g = mean(table). Biased at each step, but exact in the end."""
+
+    def declare(self) -> Traits:
+        return replace(super().declare(), refuses={"open_network": f"{BIASED}. Use GTSAGA"})
 
     def _combine(self, out: Tensor) -> None:
         torch.addcmul(self.mean, self.change, self.share, out=out)

@@ -11,10 +11,10 @@ from ...topology import Topology
 
 Refusals = Mapping[Any, str]
 
-_ABILITIES = "local_steps", "faults", "blocks"
+_ABILITIES = "local_steps", "faults", "blocks", "open_network"
 _FEATURES = (
     "local_steps faults nonlinear compressor biased_compressor gossip_rounds chebyshev schedule asymmetric "
-    "unbalanced fastest push_sum another_topology"
+    "unbalanced fastest push_sum another_topology open_network"
 )
 
 

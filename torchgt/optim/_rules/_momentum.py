@@ -34,7 +34,7 @@ class MomentumTracking(Tracking):
         self.signs = signs
 
     def declare(self) -> Traits:
-        return Traits(options=super().declare().options, supports={"faults", "blocks"})
+        return Traits(options=super().declare().options, supports={"faults", "blocks", "open_network"})
 
     def setup(self, work: Workspace) -> None:
         super().setup(work)

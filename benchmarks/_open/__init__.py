@@ -1,0 +1,1 @@
+"""The parts of `open_network.py`."""

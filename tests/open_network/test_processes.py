@@ -1,0 +1,58 @@
+"""Real processes that are killed, frozen and started again."""
+
+import time
+
+import pytest
+import torch
+from _open.crew import assembled
+
+import torchgt
+from tests.support.open_network import Node, error
+
+pytestmark = pytest.mark.alone
+
+
+def work(site, steps, min_nodes, slow=None, listen=None):
+    """It never calls close(): the end of the process must do."""
+    comm = site.connect(6, min_nodes=min_nodes, listen=listen or site.addresses[site.node])
+    node = Node(comm)
+    site.report(start=node.catch_up())
+    try:
+        for step in comm.steps(steps):
+            time.sleep(0.1 if site.node == slow else 0.01)
+            node.step()
+            site.report(step=step)
+    except torchgt.CommunicationError as failure:
+        return site.report(failure=str(failure))
+    site.report(x=node.x.tolist())
+
+
+def results(crew):
+    crew.finish()
+    return {each["node"]: torch.tensor(each["x"], dtype=torch.float64) for each in crew.reports("x")}
+
+
+def test_with_a_node_ten_times_slower_and_the_first_nodes_death_and_return_the_optimum_is_exact():
+    with assembled(5) as crew:
+        for node in range(4):
+            crew.start(node, work, 1000, 4, 1)
+        crew.wait_for_step(30), crew.kill(0), crew.start(4, work, 1000, 2)
+        crew.wait_for_step(80), crew.kill(2), crew.start(0, work, 1000, 2)
+        final = results(crew)
+        assert [each["start"] > 0 for each in crew.reports("start")] == [False] * 4 + [True] * 2
+    assert sorted(final) == [0, 1, 3, 4] and error(final) < 1e-20
+
+
+def test_a_frozen_node_that_wakes_returns_unless_its_place_has_been_taken():
+    with assembled(4) as crew:
+        for node in range(4):
+            crew.start(node, work, 1000, 4)
+        crew.wait_for_step(20), crew.freeze(2), crew.freeze(3)
+        crew.running[-1] = crew.running[3]
+        crew.start(3, work, 1000, 2, None, "127.0.0.1:0")
+        crew.wait(lambda: len(crew.reports("start")) == 5)
+        crew.wake(2), crew.wake(-1)
+        final = results(crew)
+        (failure,) = crew.reports("failure")
+    assert "place of node 3 has been taken by another process" in failure["failure"]
+    assert len(final) == 4 and error(final) < 1e-20

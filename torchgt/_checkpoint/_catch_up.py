@@ -1,0 +1,57 @@
+"""Taking a run's state from a neighbour."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._utils import _trees
+from ..comm import Communicator
+from ..comm._communicator import network_of
+from ..comm._open._network import OpenNetwork
+from ._entries import flatten, refuse_state_dicts, shards_in
+from ._shared import Shared
+
+
+def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
+    """Give this node of an open network the model that the others are training. It replaces `broadcast`.
+
+    Call it once on every node, after any `load_checkpoint` and before the loop. The node copies the models,
+    the optimizer's moments and settings, and the schedulers from the neighbour that is furthest on, which
+    goes on training. Anything else in `state`, such as a loader's place, stays its own. If nobody is training
+    yet, all take the newest checkpoint that any has loaded, or else the start of the lowest node.
+
+    The node keeps `state`: it gives it to later arrivals, and moves its schedulers past the steps that it
+    skips. If it started afresh and later meets an older run, it takes that run's state between two steps.
+
+    Args:
+        state: As for `save_checkpoint`, with the same names on every node.
+        comm: From `connect`.
+
+    Returns:
+        The network's step, which is 0 in a new run.
+
+    Raises:
+        CommunicationError: If the run has another model or method, or no node can give its state. Nothing
+            has changed then, on any node.
+    """
+    if not isinstance(comm, Communicator) or not isinstance(network := network_of(comm), OpenNetwork):
+        raise TypeError(
+            f"catch_up takes the communicator from torchgt.connect, got {type(comm).__name__}. Nodes that "
+            "start together use torchgt.broadcast, or torchgt.load_checkpoint"
+        )
+    refuse_state_dicts(state := flatten(state))
+    shared = Shared(state)
+    if not (shared.modules or shared.tensors or shared.optimizers):
+        raise ValueError("state holds no model and no torchgt optimizer; pass them, as {'model': model, ...}")
+    if shards_in(state):
+        raise ValueError("a model that is sharded by FSDP cannot join an open network; keep it on one device")
+    for name, optimizer in shared.optimizers.items():
+        if optimizer.comm is not comm:
+            raise ValueError(f"{name!r} uses another communicator; build it with comm=comm")
+    for name, scheduler in shared.schedulers.items():
+        try:
+            _trees.pack(scheduler.state_dict())
+        except TypeError as error:
+            raise TypeError(f"the state of {name!r} cannot go to another node: {error}") from None
+    shared.describe()  # a lazy module fails here, before the others count on this node
+    network.handover.catch_up(shared)
+    return network.progress.position

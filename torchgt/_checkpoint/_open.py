@@ -1,0 +1,60 @@
+"""Checkpoints on an open network, where each node saves and loads by itself."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..comm._open._network import OpenNetwork
+from ..comm._protocol._network import Network
+from ..comm._transports._base import Transport
+from ..topology import complete
+from ..topology._topology import mixing_of
+from ._files import Files, read_any
+
+_OWN_FOLDER = re.compile(r"node-([0-9]+)")
+
+
+def alone() -> Network:
+    return Network(mixing_of(complete(1)), Transport(), False, None)
+
+
+def own_files(files: Files) -> Files:
+    """Nodes save at different times, so on a shared disk each needs a series of its own."""
+    return Files(files.directory / f"node-{files.nodes[0]}", files.nodes)
+
+
+def has_own_folders(directory: Path) -> bool:
+    return any(directory.glob("node-*/checkpoint-*/node-*.pt"))
+
+
+def newest_of_all(directory: Path) -> dict[str, Path]:
+    """Of the files that an open network's nodes last saved under `directory`, those of the latest step."""
+    found: dict[int, dict[str, Path]] = {}
+    for name in os.listdir(directory) if directory.is_dir() else ():
+        if match := _OWN_FOLDER.fullmatch(name):
+            files = Files(directory / name, range(int(match[1]), int(match[1]) + 1))
+            for number in files.survey()["complete"][-1:]:
+                for key, path in files.all_of(number).items():
+                    found.setdefault(read_any(path).get("network", {}).get("step", 0), {})[key] = path
+    return found[max(found)] if found else {}
+
+
+def standing(network: OpenNetwork) -> dict[str, Any]:
+    own = network.member.roster.own
+    run, born = (own.run, own.born) if own.run else network.handover.saved or ("unnamed", own.started)
+    return {"step": network.progress.position, "work": network.member.peer.work, "run": run, "born": born}
+
+
+def check_may_load(network: OpenNetwork) -> None:
+    network.check_usable()
+    if network.progress.total is not None:
+        raise RuntimeError("load_checkpoint() belongs before catch_up and the loop over comm.steps()")
+
+
+def resume(network: OpenNetwork, saved: Mapping[str, Any] | None, name: str, step: int) -> None:
+    """`saved` is a `standing`. A checkpoint of nodes in lockstep has none, and counts as the oldest run."""
+    saved = saved or {"step": step, "work": 0, "run": name, "born": 0.0}
+    network.progress.position, network.member.peer.work = int(saved["step"]), int(saved["work"])
+    network.handover.saved = str(saved["run"]), float(saved["born"])

@@ -1,0 +1,136 @@
+"""The part of a run's state that is the same on every node, or nearly: models, moments and schedulers."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from .._utils import _trees
+from ..comm import CommunicationError
+from ..comm._communicator import network_of
+from ..optim import _moments
+from ..optim._optimizer import DecentralizedOptimizer, announce_move, method_of
+from ._entries import is_live
+
+Tensors = dict[tuple[Any, ...], Tensor]
+"""By the name in `state`, and then a model's key, or a parameter's number and its moment's name."""
+
+_ROOM = 2**24  # bytes, for all but the tensors
+
+
+class Shared:
+    """Those of a `state`'s objects that one node can take from another. It is a handover's `Keeper`."""
+
+    def __init__(self, state: Mapping[str, Any]) -> None:
+        def of(kind: Any) -> dict[str, Any]:
+            return {name: value for name, value in state.items() if isinstance(value, kind)}
+
+        self.modules, self.optimizers, self.schedulers = map(
+            of, (nn.Module, DecentralizedOptimizer, LRScheduler)
+        )
+        self.tensors = {name: tensor for name, tensor in of(Tensor).items() if is_live(tensor)}
+
+    def weights(self) -> Tensors:
+        """The tensors of the models, and any that stand alone."""
+        found: Tensors = {(name,): tensor for name, tensor in self.tensors.items()}
+        for name, module in self.modules.items():
+            found |= {(name, key): each for key, each in module.state_dict().items() if torch.is_tensor(each)}
+        return found
+
+    def _loose(self) -> Tensors:
+        """The optimizers' parameters that `state` does not hold otherwise."""
+        covered = {*self.tensors.values(), *(p for each in self.modules.values() for p in each.parameters())}
+        return {(name, number): p for name, number, p in self._parameters() if p not in covered}
+
+    def _parameters(self) -> Iterator[tuple[str, int, Tensor]]:
+        for name, optimizer in self.optimizers.items():
+            yield from ((name, *each) for each in enumerate(_moments.parameters_of(optimizer)))
+
+    def describe(self) -> dict[str, str]:
+        found = {f"the type of {name!r}": type(each).__name__ for name, each in self.schedulers.items()}
+        for name, optimizer in self.optimizers.items():
+            options = method_of(optimizer).options(network_of(optimizer.comm))
+            found[f"the method of {name!r}"] = method_of(optimizer).name
+            found |= {f"the option {key} of {name!r}": str(value) for key, value in options.items()}
+        shapes = {".".join(map(str, key)): each for key, each in self.weights().items()}
+        shapes |= {f"parameter {number} of {name!r}": param for name, number, param in self._parameters()}
+        found |= {label: f"of shape {tuple(each.shape)} and {each.dtype}" for label, each in shapes.items()}
+        for name, optimizer in self.optimizers.items():
+            found[f"the size of each group of {name!r}"] = str(
+                [len(g["params"]) for g in optimizer.param_groups]
+            )
+        return found
+
+    def largest_copy(self) -> int:
+        moments = sum(4 * 8 * param.numel() for *_, param in self._parameters())
+        return _ROOM + moments + sum(each.nbytes + 512 for each in (self.weights() | self._loose()).values())
+
+    def copy(self) -> Sequence[np.ndarray]:
+        tensors = self.weights() | self._loose()
+        plain = {name: scheduler.state_dict() for name, scheduler in self.schedulers.items()}
+        for name, optimizer in self.optimizers.items():
+            moments, plain[name] = _moments.split(optimizer, _moments.outline(optimizer))
+            tensors |= {(name, *key): value for key, value in moments.items()}
+        trained = [param.requires_grad for *_, param in self._parameters()]
+        return _trees.pack([tensors, plain, trained])
+
+    def restore(self, data: np.ndarray) -> None:
+        try:
+            tensors, plain, trained = _trees.unpack(data)
+            flags = {p: bool(flag) for (*_, p), flag in zip(self._parameters(), trained, strict=True)}
+            commit = self.prepare(tensors, plain, flags)
+        except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+            raise CommunicationError(f"a neighbour sent a state that does not fit ({error!r})") from error
+        commit()
+
+    def prepare(
+        self, tensors: Tensors, plain: Mapping[str, Any], trained: Mapping[Tensor, bool] | None = None
+    ) -> Callable[[], None]:
+        """Do all that can fail, and return the rest. Stacked tensors get one node's values in every row.
+
+        Args:
+            trained: From a neighbour, whether each parameter is. It then has also sent the loose ones.
+        """
+        targets = self.weights() | (self._loose() if trained else {})
+        values = {key: tensors[key].expand_as(target) for key, target in targets.items()}
+        schedules = [(each, copy.deepcopy(dict(plain[name]))) for name, each in self.schedulers.items()]
+        commits = []
+        for name, optimizer in self.optimizers.items():
+            moments = {key[1:]: value for key, value in tensors.items() if key[0] == name and len(key) == 3}
+            active = [p for p in _moments.parameters_of(optimizer) if trained[p]] if trained else None
+            commits.append(_moments.prepare(optimizer, moments, plain[name], active))
+
+        @torch.no_grad()
+        def commit() -> None:
+            for key, value in values.items():
+                if key[0] not in self.modules:
+                    targets[key].copy_(value)
+            for name, module in self.modules.items():
+                (own := module.state_dict()).update(
+                    {key[1]: each for key, each in values.items() if key[0] == name}
+                )
+                module.load_state_dict(own)
+            announce_move(
+                [*self.tensors.values(), *(p for m in self.modules.values() for p in m.parameters())]
+            )
+            for param, flag in (trained or {}).items():
+                param.requires_grad_(flag)
+            for each in commits:
+                each()
+            for scheduler, saved in schedules:
+                scheduler.load_state_dict(saved)
+
+        return commit
+
+    def skip(self, steps: int) -> None:
+        for scheduler in self.schedulers.values():
+            if not isinstance(scheduler, ReduceLROnPlateau):  # which counts results, not steps
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", ".*lr_scheduler.step")  # before the optimizer's first
+                    for _ in range(steps):
+                        scheduler.step()

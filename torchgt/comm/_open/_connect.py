@@ -1,0 +1,119 @@
+"""Joining an open network over real sockets."""
+
+import multiprocessing.util
+import os
+import random
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Any
+
+from ..._utils._arguments import as_integer
+from .._overlay import _addresses
+from ._communicator import TIMEOUT, OpenCommunicator, Plan
+
+_SHORTEST_SECRET = 32
+_MAKE_ONE = 'Make one with: python -c "import secrets; print(secrets.token_urlsafe(32))"'
+
+
+def connect(
+    node: int,
+    num_nodes: int,
+    *,
+    listen: str | None = None,
+    advertise: str | None = None,
+    peers: Iterable[str] = (),
+    secret: str | bytes | None = None,
+    topology: Any = None,
+    min_nodes: int = 1,
+    timeout: timedelta = TIMEOUT,
+) -> OpenCommunicator:
+    """Join a network whose nodes come, go and step at their own pace. It needs no process group or launcher.
+
+    Give the result to `GTAdamW`, `GTSGD`, `DSGD`, `GTSAGA` or `GTSVRG`, call `catch_up`, and loop over
+    `comm.steps(total)`.
+
+    Args:
+        node: This node's place, from 0. One whose holder is gone may be taken again at once.
+        num_nodes: The number of places. Any of them may be empty.
+        listen: The address on which to accept other nodes, such as "0.0.0.0:7000". Leave it out on a node
+            that can only dial out. Two such nodes are never linked to each other.
+        advertise: The address that others should dial. By default it is the one that they see, with the
+            port of `listen`.
+        peers: Addresses of other nodes, of which any one is enough. A node may start alone if it has no
+            peers, or finds its own address among them.
+        secret: Admits a node, and encrypts all traffic. It has at least 32 characters, and by default is the
+            environment variable TORCHGT_SECRET. It may be left out only if all addresses are on loopback.
+        topology: An undirected graph, or the name of one, that limits who may be linked to whom. By default
+            each node picks a few neighbours among those present.
+        min_nodes: Wait until this many nodes are present, counting this one.
+        timeout: The longest wait for other nodes: here, in a step, in `catch_up` and in a collective. A
+            neighbour is dropped once it has been silent for half of that, or for 10 seconds at most.
+
+    Raises:
+        CommunicationError: If no peer answers or too few nodes come in time, if the place is held, or if the
+            network has another size, topology or protocol version.
+
+    Example:
+        >>> import torch, torchgt
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> with torchgt.connect(0, 4, listen="127.0.0.1:0") as comm:
+        ...     optimizer = torchgt.GTSGD([x], lr=0.5, comm=comm)
+        ...     start = torchgt.catch_up({"optimizer": optimizer}, comm)
+        ...     for step in comm.steps(30):
+        ...         x.grad = x.detach() - 3
+        ...         optimizer.step()
+        >>> start, round(x.item(), 3)
+        (0, 3.0)
+    """
+    plan = Plan(num_nodes, topology, timeout)
+    node, min_nodes = plan.check_node("node", node), as_integer("min_nodes", min_nodes, 1)
+    if min_nodes > plan.num_nodes:
+        raise ValueError(f"min_nodes is {min_nodes}, but there are only {plan.num_nodes} places (num_nodes)")
+    if isinstance(peers, str | bytes) or not isinstance(peers, Iterable):
+        raise TypeError(f"peers must be a list of addresses, such as ['lab-a.example:7000']; got {peers!r}")
+    seeds = [_addresses.split(peer, "each of peers") for peer in peers]
+    local = None if listen is None else _addresses.split(listen, "listen", least_port=0)
+    public = None if advertise is None else _addresses.split(advertise, "advertise")
+    if public and (local is None or _addresses.is_wildcard(public[0])):
+        raise ValueError("advertise must be an address at which others can reach `listen`; check both")
+    if local is None and not seeds and min_nodes > 1:
+        raise ValueError(
+            "with neither listen nor peers, this node can never meet another; give it one of them"
+        )
+    key = _secret(secret, [host for host, _ in filter(None, [local, public, *seeds])])
+
+    from .._overlay._sockets import Sockets  # ZeroMQ is loaded only by those who use it
+
+    driver = Sockets(local, key)
+    if local and driver.port and not (public or _addresses.is_wildcard(local[0])):
+        public = local[0], driver.port
+    addresses, calls = (
+        (_addresses.join(*public),) if public else (),
+        [_addresses.join(*each) for each in seeds],
+    )
+    member = plan.member(node, driver, calls, addresses, advertise is not None, random.Random(os.urandom(16)))
+    comm = OpenCommunicator(plan.topology, member)
+    # Unlike atexit, this also runs as a child of multiprocessing ends, and never in a forked copy.
+    driver.at_exit = multiprocessing.util.Finalize(None, comm.close, exitpriority=10)
+    try:
+        member.join(min_nodes)
+    except BaseException:
+        comm.close()
+        raise
+    return comm
+
+
+def _secret(secret: str | bytes | None, hosts: list[str]) -> bytes | None:
+    """No message here may show it."""
+    if secret is None and not (secret := os.environ.get("TORCHGT_SECRET")):
+        if exposed := [host for host in hosts if not _addresses.is_loopback(host)]:
+            raise ValueError(
+                f"{exposed[0]} is not a loopback address, so a secret is needed to keep strangers out. Set "
+                f"the environment variable TORCHGT_SECRET to the same value on every node. {_MAKE_ONE}"
+            )
+        return None
+    if not isinstance(secret, str | bytes):
+        raise TypeError(f"secret must be a string, got {type(secret).__name__}")
+    if len(secret) < _SHORTEST_SECRET:
+        raise ValueError(f"the secret must have at least {_SHORTEST_SECRET} characters. {_MAKE_ONE}")
+    return secret if isinstance(secret, bytes) else secret.encode(errors="surrogateescape")

@@ -1,0 +1,108 @@
+"""A node's presence in the network, as its training thread sees it: joining, waiting and leaving."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ..._utils._arguments import name_nodes
+from .._errors import CommunicationError
+from .._overlay._driver import HANDSHAKE_FAILED
+from .._overlay._peer import Peer
+
+_FAREWELL_SECONDS = 1.0
+_REJECTED_SECONDS = 10.0  # of failed handshakes, after which waiting for the timeout would be pointless
+
+
+class Member:
+    """Attributes:
+    timeout: In seconds.
+    seconds_waited: In `wait`, so far.
+    """
+
+    def __init__(self, peer: Peer, timeout: float) -> None:
+        self.peer, self.driver, self.roster, self.timeout = peer, peer.driver, peer.roster, timeout
+        self.node = peer.settings.node
+        self.seconds_waited = 0.0
+        self.is_closed = False
+
+    def check(self) -> None:
+        if (failure := self.peer.failure) is not None:
+            kind = type(failure) if isinstance(failure, CommunicationError) else CommunicationError
+            cause = None if isinstance(failure, CommunicationError) else failure
+            raise kind(f"node {self.node} is not in the network: {failure}") from cause
+        if self.is_closed:
+            raise CommunicationError("this communicator cannot be used any more, as it has been closed")
+
+    @contextlib.contextmanager
+    def turn(self, fresh: bool = False) -> Iterator[None]:
+        with self.driver.turn(fresh):
+            self.check()
+            yield
+
+    def wait(self, until: Callable[[], Any], seconds: float | None = None) -> bool:
+        """Within a turn. By default for the timeout, and False if that has passed."""
+        began = self.driver.now()
+        done = self.driver.wait(
+            lambda: self.peer.failure or self.is_closed or until(),
+            self.timeout if seconds is None else seconds,
+        )
+        self.seconds_waited += self.driver.now() - began
+        self.check()
+        return done
+
+    def join(self, min_nodes: int) -> None:
+        roster, seeds = self.roster, self.peer.dialer.seeds
+
+        def is_rejected() -> bool:
+            since = [seed.failing_since for seed in seeds.values() if seed.cause == HANDSHAKE_FAILED]
+            alone = self.peer.may_be_alone or self.peer.introduced
+            return (
+                not alone and len(since) == len(seeds) and self.driver.now() - max(since) > _REJECTED_SECONDS
+            )
+
+        def has_joined() -> bool:
+            return bool(roster.own.term) and roster.most >= min_nodes
+
+        with self.turn():
+            self.wait(lambda: has_joined() or is_rejected())
+            self.seconds_waited = 0.0
+            if has_joined():
+                return
+            failures = "; ".join(
+                f"{address}: {seed.cause or 'it did not answer'}"
+                for address, seed in seeds.items()
+                if not seed.reached
+            )
+            present = sorted({card.node for card in roster.present()} | {self.node})
+        if not (self.peer.introduced or self.peer.may_be_alone):
+            raise CommunicationError(
+                f"node {self.node} could not reach any of its peers ({failures}). Check their addresses, "
+                "that one of them is running, and that all have the same secret"
+            )
+        raise CommunicationError(
+            f"node {self.node} waited {self.timeout:g} s for {min_nodes} nodes, but found only "
+            f"{name_nodes(present)}{f' ({failures})' * bool(failures)}. Start the others, lower min_nodes or "
+            "raise timeout"
+        )
+
+    def leave(self) -> None:
+        """Deliver what others wait for, for as long as it gets further, and then say goodbye."""
+        peer, driver = self.peer, self.driver
+        if self.is_closed:
+            return
+        try:
+            with driver.turn():
+                began = driver.now()
+
+                def is_done() -> bool:
+                    busy = (link for link in peer.links.values() if link.is_busy())
+                    stalled = driver.now() - peer.settings.silence
+                    return bool(peer.failure) or all(max(link.advanced, began) < stalled for link in busy)
+
+                while not driver.wait(is_done, self.timeout):
+                    pass
+                peer.leave()
+                driver.wait(lambda: not peer.connections, _FAREWELL_SECONDS)
+        finally:
+            self.is_closed = True
+            driver.stop()

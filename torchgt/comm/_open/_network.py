@@ -1,0 +1,138 @@
+"""An open network, for the rest of the package."""
+
+import contextlib
+import itertools
+import json
+import math
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._utils._arguments import name_nodes
+from ...topology._mixing import Mixing
+from .. import _collectives
+from .._channels._plain import Lane
+from .._errors import CommunicationError
+from .._overlay._meetings import ADD, FIRST, JOIN
+from .._protocol._network import Network
+from .._transports._base import Transport
+from ._channel import OpenChannel
+from ._handover import Handover
+from ._meeting import meet
+from ._member import Member
+from ._progress import Progress
+from ._training import Training
+
+_NOTHING = np.empty(0, np.uint8)
+
+
+class OpenNetwork(Network):
+    """Its `control` reaches no other process: all that does goes through `member`."""
+
+    is_open = True
+
+    def __init__(self, weights: Mixing, member: Member) -> None:
+        self.member = member
+        super().__init__(weights, Transport(), False, None)
+        self.nodes = range(member.node, member.node + 1)
+        self.progress = Progress(member)
+        self.handover = Handover(member, self.progress)
+        self.training = Training(member, self.progress, self.handover)
+
+    @property
+    def seconds_waited(self) -> float:
+        return self.member.seconds_waited
+
+    @seconds_waited.setter
+    def seconds_waited(self, value: float) -> None:
+        self.member.seconds_waited = value
+
+    def present(self) -> list[int]:
+        with self.member.driver.turn(idle=True):
+            return sorted({card.node for card in self.member.roster.present()})
+
+    def check_usable(self) -> None:
+        self.member.check()
+
+    def own_channel(
+        self, lanes: Sequence[Lane], dtype: torch.dtype, device: torch.device, compressor: Any
+    ) -> Any:
+        return OpenChannel(self, self.training, lanes, dtype, device, compressor)
+
+    def stepping(self, counts: bool = True) -> contextlib.AbstractContextManager[None]:
+        return self.training.step() if counts else self.member.driver.steady
+
+    def check_may_change(self, what: str) -> None:
+        if not self.progress.may_meet:
+            raise RuntimeError(
+                f"{what} at step {self.progress.position - 1}, which slower nodes may skip. On an open "
+                "network, do that outside the loop, or at the multiples of N in "
+                "comm.steps(total, meet_every=N)"
+            )
+
+    def after_meetings(self, method: Callable[[], None]) -> None:
+        self.progress.after_meeting.append(weakref.WeakMethod(method))
+
+    def meet(self, how: str, call: str, description: Mapping[str, Any], data: np.ndarray = _NOTHING) -> Any:
+        return meet(self.member, self.progress, how, call, description, data)
+
+    def roll_call(
+        self, call: str, description: Mapping[str, Any], remark: bytes = b"", during: str | None = None
+    ) -> bool:
+        self.meet(FIRST, call, description)
+        return True
+
+    def gather(self, value: Any, call: str) -> dict[int, Any]:
+        line = np.frombuffer(json.dumps([self.member.node, value]).encode() + b"\n", np.uint8)
+        try:
+            return dict(map(json.loads, self.meet(JOIN, call, {}, line).data.tobytes().splitlines()))
+        except (json.JSONDecodeError, UnicodeError, TypeError, RecursionError):
+            raise CommunicationError(f"a node sent nonsense during {call}()") from None
+
+    def name_ranks(self, ranks: Any) -> str:
+        return name_nodes(ranks)
+
+    def close(self) -> None:
+        if not self.member.is_closed:
+            if not self.member.peer.failure:
+                self.handover.serve()
+            self.member.leave()
+            self.handover.keeper = None
+
+
+def _flatten(tensors: Mapping[str, Tensor], dtype_of: Callable[[Tensor], torch.dtype]) -> Any:
+    """The bytes of all, and a function that reads such bytes as tensors like these."""
+    sizes = [math.ceil(t.numel() * dtype_of(t).itemsize / 16) * 16 for t in tensors.values()]
+    starts = [0, *itertools.accumulate(sizes)]
+
+    def views(data: np.ndarray) -> Iterator[tuple[str, Tensor]]:
+        if len(data) != starts[-1]:
+            raise CommunicationError("a node sent a result of the wrong size")
+        flat = torch.from_numpy(data) if len(data) else torch.empty(0, dtype=torch.uint8, device="cpu")
+        for (name, like), start in zip(tensors.items(), starts, strict=False):
+            dtype = dtype_of(like)
+            yield name, flat[start : start + like.numel() * dtype.itemsize].view(dtype).view(like.shape)
+
+    data = np.zeros(starts[-1], np.uint8)
+    for name, view in views(data):
+        view.copy_(tensors[name].detach().cpu())
+    return data, views
+
+
+@_collectives.average.register
+def _average(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
+    """All in one message, so that every tensor's mean covers the same nodes."""
+    data, views = _flatten(tensors, lambda tensor: torch.promote_types(tensor.dtype, torch.float64))
+    result = network.meet(ADD, call, _collectives.describe(network, tensors), data)
+    return {name: (total / len(result.members)).to(tensors[name]) for name, total in views(result.data)}
+
+
+@_collectives.first.register
+def _first(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> Iterator[tuple[str, Tensor]]:
+    data, views = _flatten(tensors, lambda tensor: tensor.dtype)
+    result = network.meet(FIRST, call, _collectives.describe(network, tensors), data)
+    return ((name, value.to(tensors[name].device, copy=True)) for name, value in views(result.data))

@@ -1,0 +1,56 @@
+"""What the protocol needs from the world around it: connections, a clock, and a way to wait."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+HANDSHAKE_FAILED = "it ended the handshake, so it has another secret or is no torchgt node"
+
+
+class Listener(Protocol):
+    """What a driver calls, from one thread at a time."""
+
+    def received(self, handle: Hashable, frame: bytes | memoryview, host: str) -> None: ...
+    def closed(self, handle: Hashable, cause: str) -> None: ...
+    def flush(self) -> None: ...
+    def fail(self, error: Exception) -> None: ...
+
+
+class Driver(Protocol):
+    """A connection delivers its frames in order and without gaps, until it closes.
+
+    Attributes:
+        port: That on which this node listens, or None.
+        steady: Held while the model is changed, or copied for another node.
+    """
+
+    port: int | None
+    steady: AbstractContextManager[Any]
+
+    def start(self, listener: Listener) -> None: ...
+    def stop(self) -> None: ...
+
+    def now(self) -> float:
+        """Seconds that never run backwards."""
+
+    def date(self) -> float:
+        """Seconds on a clock that other machines roughly share."""
+
+    def dial(self, address: str) -> Hashable: ...
+
+    def send(self, handle: Hashable, frame: bytes) -> bool:
+        """Never blocks. False means that the connection is lost."""
+
+    def hang_up(self, handle: Hashable) -> None: ...
+
+    def turn(self, fresh: bool = False, idle: bool = False) -> AbstractContextManager[None]:
+        """Have the listener to oneself, with all that has arrived if `fresh`. Unless `idle`, flush it."""
+
+    def wait(self, until: Callable[[], Any], seconds: float) -> bool:
+        """Within a turn, let the protocol run until the condition holds. False if it did not in time."""
+
+    def aside(self, job: Callable[[], None]) -> None:
+        """Run `job` soon, outside any turn, without holding up the protocol."""
+
+    def compute(self) -> None:
+        """A step is about to be taken. In simulation, this is where its time passes."""

@@ -1,0 +1,244 @@
+"""What nodes say to each other, and the parser that stands between a node and what it receives.
+
+A frame is four bytes of length, a header of that length, and a payload of raw bytes. The header is a JSON
+list: the name of one of the classes below, and then its fields in order.
+"""
+
+import dataclasses
+import json
+import math
+import typing
+from collections.abc import Callable
+from typing import Any
+
+PROTOCOL = 1
+"""Raise it with any change here. `Hello`'s first field and `Refusal` must stay, to tell a node of that."""
+
+CHUNK = 2**18
+LONGEST_FRAME = 2 * CHUNK
+LONGEST_TEXT = 2000
+
+Spot = tuple[int, int, int]
+"""A point in the program that all nodes run: loops finished, a tag within the loop, and collectives made."""
+
+NEVER: Spot = -1, 0, 0
+
+
+class Malformed(Exception):
+    """A frame that no correct node would have sent."""
+
+
+class OtherProtocol(Malformed):
+    """A greeting from another version of torchgt, which is the argument."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Hello:
+    protocol: int
+    id: str
+    node: int
+    num_nodes: int
+    topology: str
+    clock: float
+    dialed: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Welcome:
+    """`skew` is how far the caller's clock is ahead, and `seen` is the host that it called from."""
+
+    id: str
+    node: int
+    skew: float
+    seen: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Refusal:
+    reason: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Goodbye:
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Status:
+    """What only neighbours need to know. It is also the heartbeat.
+
+    Attributes:
+        received, used: The frames that have come over this link, and the updates among them that are used up.
+        synced: Every card that the sender knows has been sent.
+        generation: How often the corrections have started again from zero.
+        front: The furthest that any node of `run` has come: a step, its loop, and whether it has been begun.
+        resting: The sender is in a collective or past its loop, so nobody should wait for its updates.
+    """
+
+    received: int
+    used: int
+    synced: bool
+    work: int
+    generation: int
+    run: str
+    front: Spot
+    resting: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    """One process's account of itself, which spreads to all. Only that process makes new versions.
+
+    Attributes:
+        term: 0 until it holds its place, and then more than that of any earlier holder.
+        rivals: The processes whose claim to its place it refuses.
+        run, born: Which model it trains, if it has caught up, and when by its own clock that run began.
+        offer: In `catch_up`, how good a start it could give the others. Otherwise -1.
+        since, spot, call: It takes part in collectives from `since` on, has reached `spot`, and may be
+            waiting there in `call`.
+        held: It can hand out the results of the collectives from the first spot up to the second.
+        layout, changed, session: What its updates hold, where that last changed, and a number that changes
+            whenever it forgets what was sent to it.
+    """
+
+    id: str
+    node: int
+    started: float
+    version: int = 0
+    term: int = 0
+    left: bool = False
+    addresses: tuple[str, ...] = ()
+    links: tuple[str, ...] = ()
+    rivals: tuple[str, ...] = ()
+    run: str = ""
+    born: float = 0.0
+    offer: int = -1
+    begun: bool = False
+    since: Spot = (0, 0, 0)
+    spot: Spot = (0, 0, 0)
+    call: str = ""
+    held: tuple[Spot, Spot] = (NEVER, NEVER)
+    layout: str = ""
+    changed: Spot = NEVER
+    session: int = 0
+    pace: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    """More of the parcel that was last begun."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Parcel:
+    """The header of `size` bytes, which begin in its frame and go on in chunks."""
+
+    size: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Update(Parcel):
+    """Parameters, which are `whole` or a compressed change, and then a share of the tracker if `tracked`."""
+
+    session: int
+    generation: int
+    work: int
+    number: int
+    whole: bool
+    tracked: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Part(Parcel):
+    """What `members` bring to a collective. With no members, it only asks for the result."""
+
+    run: str
+    spot: Spot
+    call: str
+    members: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Result(Part):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Request(Parcel):
+    """Asks for the state of the run, and describes the model that is to take it."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Reply(Parcel):
+    refusal: str
+    run: str
+    born: float
+    position: int
+    work: int
+    changed: Spot
+
+
+def _reader(kind: Any) -> Callable[[Any], Any]:
+    """A function that turns JSON into a value of this type, or raises."""
+    if items := typing.get_args(kind):
+        readers = [_reader(item) for item in items if item is not ...]
+
+        def read_tuple(value: Any) -> tuple[Any, ...]:
+            if type(value) is not list or (... not in items and len(value) != len(items)):
+                raise Malformed("a list of the wrong length")
+            return tuple(readers[i % len(readers)](item) for i, item in enumerate(value))
+
+        return read_tuple
+    accepts: Callable[[Any], bool] = {
+        bool: lambda value: True,
+        int: lambda value: -1 <= value < 2**62,
+        float: math.isfinite,
+        str: lambda value: len(value) <= LONGEST_TEXT and value.isprintable(),  # it may end up in a log
+    }[kind]
+
+    def read(value: Any) -> Any:
+        if type(value) is not kind or not accepts(value):
+            raise Malformed(f"a field that is no valid {kind.__name__}")
+        return value
+
+    return read
+
+
+KINDS: tuple[Any, ...] = (
+    *(Hello, Welcome, Refusal, Goodbye, Status, Card, Chunk),
+    *(Update, Part, Result, Request, Reply),
+)
+_NAMES = {kind: [field.name for field in dataclasses.fields(kind)] for kind in KINDS}
+_READERS = {kind.__name__: (kind, [_reader(f.type) for f in dataclasses.fields(kind)]) for kind in KINDS}
+_to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def printable(text: str) -> str:
+    """`text` as a field that the parser accepts."""
+    return "".join(each if each.isprintable() else " " for each in text[:LONGEST_TEXT])
+
+
+def encode(message: Any, *payload: Any) -> bytes:
+    kind = type(message)
+    header = _to_json([kind.__name__, *(getattr(message, name) for name in _NAMES[kind])]).encode()
+    return b"".join([len(header).to_bytes(4, "little"), header, *payload])
+
+
+def decode(frame: bytes | memoryview) -> tuple[Any, memoryview]:
+    """The message and its payload. Whatever the bytes are, this raises nothing but `Malformed`."""
+    view = memoryview(frame)
+    end = 4 + int.from_bytes(view[:4], "little")
+    if not end <= len(view) <= LONGEST_FRAME:
+        raise Malformed("a frame of the wrong length")
+    try:
+        header = json.loads(str(view[4:end], "utf-8"))
+    except (ValueError, RecursionError):
+        raise Malformed("a header that is not JSON") from None
+    if type(header) is not list or not header or type(header[0]) is not str or header[0] not in _READERS:
+        raise Malformed("an unknown kind of message")
+    (kind, readers), values = _READERS[header[0]], header[1:]
+    if kind is Hello and values and (protocol := readers[0](values[0])) != PROTOCOL:
+        raise OtherProtocol(protocol)
+    if len(values) != len(readers):
+        raise Malformed("the wrong number of fields")
+    return kind(*[read(value) for read, value in zip(readers, values, strict=True)]), view[end:]

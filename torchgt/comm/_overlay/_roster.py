@@ -1,0 +1,130 @@
+"""Who is present, from the cards that nodes have published."""
+
+import dataclasses
+import logging
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ._messages import Card
+
+log = logging.getLogger("torchgt")
+
+_SETTLING_SECONDS = 1.5  # for those who were cut off by another's death to find a new way in
+_FORGET_SECONDS = 30.0
+
+
+def seniority(card: Card) -> tuple[int, float, str]:
+    """Of two processes that claim one place, the greater keeps it."""
+    return card.term, -card.started, card.id
+
+
+class Roster:
+    """A link counts only if the cards of both its ends list it, so a dead node's own card cannot keep it in.
+
+    Attributes:
+        reachable: The ids of the processes to which links lead, this one's among them.
+        fellows: Those that hold their places and train the same run as this one, linked through such others.
+        news: The ids of the cards that have changed, each with the neighbour that knows already.
+        most: The largest number of nodes that have held their places at once.
+    """
+
+    def __init__(self, own: Card, num_nodes: int) -> None:
+        self.id, self.cards, self._capacity = own.id, {own.id: own}, 4 * num_nodes + 64
+        self.reachable: dict[str, str] = {own.id: own.id}
+        self.fellows = dict(self.reachable)
+        self.news: dict[str, str] = {}
+        self.most = 0
+        self._learned: dict[str, float] = {}
+        self._holders: dict[str, int] = {}
+        self._outdated, self._last_loss = True, -math.inf
+
+    @property
+    def own(self) -> Card:
+        return self.cards[self.id]
+
+    def publish(self, **changes: Any) -> None:
+        own = self.own
+        if any(getattr(own, name) != value for name, value in changes.items()):
+            self._put(dataclasses.replace(own, version=own.version + 1, **changes), "")
+
+    def learn(self, card: Card, source: str, now: float) -> None:
+        known = self.cards.get(card.id)
+        if card.id == self.id or (known and known.version >= card.version):
+            return
+        if known or len(self.cards) < self._capacity:
+            if card.left:
+                self.review(now)  # or a short stay could pass unseen
+            self._learned[card.id] = now
+            self._put(card, source)
+
+    def _put(self, card: Card, source: str) -> None:
+        old = self.cards.get(card.id)
+        self._outdated |= not old or (old.links, old.term, old.run) != (card.links, card.term, card.run)
+        self.cards[card.id], self.news[card.id] = card, source
+
+    def review(self, now: float) -> bool:
+        """Work out who is present, and log the difference. Returns whether anything may have changed."""
+        if not self._outdated:
+            return False
+        self._outdated, own = False, self.own
+        self.reachable, self.fellows = (
+            self.tree(self.id, lambda card: True),
+            self.tree(self.id, self._is_fellow),
+        )
+        holders = {card.id: card.node for card in self.of(self.reachable) if card.term}
+        count = len(set(holders.values()))
+        for key, node in holders.items():
+            if key not in self._holders and key != self.id:
+                log.info("node %d: node %d has joined; %d present", own.node, node, count)
+        for key, node in self._holders.items():
+            if key in holders or own.left:
+                continue
+            if self.cards[key].left:
+                log.info("node %d: node %d has left; %d present", own.node, node, count)
+            else:
+                self._last_loss = now
+                log.warning(
+                    "node %d: node %d is lost (dead, frozen or cut off); %d present", own.node, node, count
+                )
+        self._holders, self.most = holders, max(self.most, count)
+        return True
+
+    def _is_fellow(self, card: Card) -> bool:
+        return bool(card.term) and card.run == self.own.run
+
+    def tree(self, root: str, admits: Callable[[Card], bool], without: str = "") -> dict[str, str]:
+        """Each process's parent on a shortest path to `root`, not counting its link to `without`."""
+        parents, queue = {root: root}, [self.cards[root]]
+        for card in queue:
+            for key in card.links:
+                if key in parents or (key == without and card.id == root):
+                    continue
+                if (other := self.cards.get(key)) and card.id in other.links and admits(other):
+                    parents[key] = card.id
+                    queue.append(other)
+        return parents
+
+    def of(self, ids: Iterable[str]) -> list[Card]:
+        return [self.cards[key] for key in ids if key in self.cards]
+
+    def present(self) -> list[Card]:
+        """A node that has no run yet counts everyone; one that has counts only those that share it."""
+        cards = self.of(self.fellows if self.own.run else self.reachable)
+        return sorted((card for card in cards if card.term), key=lambda card: card.node)
+
+    def is_settled(self, now: float) -> bool:
+        return now - self._last_loss > _SETTLING_SECONDS
+
+    def current(self) -> list[Card]:
+        """The cards of all that can be reached, and for each other place, that of its last holder."""
+        reached, last = self.of(self.reachable), {}
+        for card in sorted(self.cards.values(), key=lambda card: (card.term, card.started)):
+            last[card.node] = card
+        return reached + [card for card in last.values() if card.id not in self.reachable]
+
+    def forget(self, now: float) -> None:
+        """Drop the cards of earlier holders, but not at once: one may be a link's first news of a return."""
+        for key in self.cards.keys() - {card.id for card in self.current()} - self._holders.keys():
+            if now - self._learned[key] > _FORGET_SECONDS:
+                del self.cards[key], self._learned[key]

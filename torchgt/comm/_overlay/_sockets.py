@@ -1,0 +1,308 @@
+"""The protocol on real sockets. ZeroMQ frames, authenticates and encrypts; a thread keeps it all moving."""
+
+import contextlib
+import dataclasses
+import hashlib
+import hmac
+import itertools
+import socket
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import zmq
+from zmq.utils import z85
+from zmq.utils.monitor import recv_monitor_message
+
+from .._errors import CommunicationError
+from . import _addresses
+from ._connection import WINDOW
+from ._driver import HANDSHAKE_FAILED, Listener
+from ._messages import LONGEST_FRAME
+
+_TICK_SECONDS = 0.05
+_BUSY_SECONDS = 0.005  # for which one thread may go on receiving while another waits for its turn
+_OPTIONS = {
+    zmq.LINGER: 200,
+    zmq.MAXMSGSIZE: LONGEST_FRAME + 64,  # with the cipher's overhead
+    zmq.RCVHWM: 2 * WINDOW,
+    zmq.SNDHWM: 16 * WINDOW,
+    zmq.HANDSHAKE_IVL: 10_000,  # after which a connection that says nothing is closed
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 60,
+    zmq.CONNECT_TIMEOUT: 4000,
+    # ZeroMQ would reconnect unseen, and what was lost in between would leave a gap. We call again instead.
+    zmq.RECONNECT_IVL: 2**30,
+}
+_EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+_POLLIN, _GET_EVENTS, _NOBLOCK = int(zmq.POLLIN), zmq.EVENTS, int(zmq.NOBLOCK)
+
+
+class _Keys:
+    """Two CURVE key pairs, for listening and for calling, which only holders of the secret can derive."""
+
+    def __init__(self, secret: bytes) -> None:
+        stretched = hashlib.pbkdf2_hmac("sha512", secret, b"torchgt open network", 10_000)
+        self.listener, self.caller = z85.encode(stretched[:32]), z85.encode(stretched[32:])
+
+
+@dataclasses.dataclass
+class _Call:
+    """`hosts` are the numeric addresses still to try, or None until DNS has answered."""
+
+    port: int
+    hosts: list[str] | None = None
+    greeting: list[bytes] = dataclasses.field(default_factory=list)
+    sockets: tuple[Any, Any] | None = None  # for frames, and for events
+    cause: str = "its name was not found"
+    reached: bool = False
+
+
+class Sockets:
+    """A `Driver`. ZeroMQ's sockets are used under one lock, by whichever thread has its turn.
+
+    So a step sends and receives by itself, and need not wait for Python to switch threads. The background
+    thread sleeps on the sockets' file descriptors alone. Those signal only a change, which is why every turn
+    ends by reading until nothing is left.
+    """
+
+    def __init__(self, listen: tuple[str, int] | None, secret: bytes | None) -> None:
+        self._keys = None if secret is None else _Keys(secret)
+        self._lock = threading.Condition()
+        self.steady: contextlib.AbstractContextManager[Any] = threading.RLock()
+        self._context = zmq.Context()
+        self._calls: dict[Hashable, _Call] = {}
+        self._numbers = itertools.count()
+        self._retired: list[Any] = []
+        self._router: Any = None
+        self._stopped = False
+        self.port: int | None = None
+        self.at_exit: Any = None
+        if listen is not None:
+            self._listen(*listen)
+        self._alarm, self._bell = socket.socketpair()
+        self._bell.setblocking(False)
+        self._thread = threading.Thread(target=self._run, name="torchgt network", daemon=True)
+
+    def _socket(self, kind: int, host: str) -> Any:
+        result = self._context.socket(kind)
+        for option, value in {**_OPTIONS, zmq.IPV6: ":" in host}.items():
+            result.set(option, value)
+        return result
+
+    def _listen(self, name: str, port: int) -> None:
+        host = next(iter(_addresses.resolve(name)), name)
+        # Without this guard, CURVE would admit any client that knows the listener's public key.
+        self._guard = self._context.socket(zmq.REP)
+        self._guard.bind("inproc://zeromq.zap.01")
+        self._router = router = self._socket(zmq.ROUTER, host)
+        router.router_mandatory, router.zap_domain = True, b"torchgt"
+        if self._keys:
+            router.curve_server, router.curve_secretkey = True, self._keys.listener
+        try:
+            router.bind(f"tcp://{_addresses.join(host, port)}")
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            raise CommunicationError(
+                f"cannot listen on {_addresses.join(name, port)} ({zmq.strerror(error.errno or 0)}). Use a "
+                "free port, and an address of this machine, such as 0.0.0.0 for all of them"
+            ) from None
+        self.port = int(router.last_endpoint.rpartition(b":")[2])
+
+    def start(self, listener: Listener) -> None:
+        self._listener = listener
+        self._thread.start()
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stopped = True
+            self._ring()
+        if self.at_exit:
+            self.at_exit.cancel()
+        self._thread.join()
+        self._context.destroy()
+        self._alarm.close()
+        self._bell.close()
+
+    now, date = staticmethod(time.monotonic), staticmethod(time.time)
+
+    def dial(self, address: str) -> Hashable:
+        host, port = _addresses.split(address)
+        handle, call = next(self._numbers), _Call(port)
+        self._calls[handle] = call
+
+        def look_up() -> None:
+            call.hosts = _addresses.resolve(host)
+            self._ring()
+
+        # ZeroMQ would ask DNS in the thread that serves all connections.
+        look_up() if _addresses.numeric(host) else self.aside(look_up)
+        return handle
+
+    def send(self, handle: Hashable, frame: bytes) -> bool:
+        try:
+            if isinstance(handle, bytes):
+                self._router.send(handle, _NOBLOCK | zmq.SNDMORE)
+                self._router.send(frame, _NOBLOCK, copy=False)
+                return True
+            if not (call := self._calls[handle]).reached:
+                call.greeting.append(frame)
+            if call.sockets:
+                call.sockets[0].send(frame, _NOBLOCK, copy=False)
+        except zmq.ZMQError:
+            return False
+        return True
+
+    def hang_up(self, handle: Hashable) -> None:
+        if call := self._calls.pop(handle, None):  # a caller hangs up by itself, when it hears goodbye
+            self._retire(call)
+
+    def _retire(self, call: _Call) -> None:
+        if call.sockets:
+            self._retired.append((*call.sockets, call.reached))
+            call.sockets = None
+            self._ring()
+
+    @contextlib.contextmanager
+    def turn(self, fresh: bool = False, idle: bool = False) -> Iterator[None]:
+        with self._lock:
+            if fresh:
+                self._pump()
+            try:
+                yield
+            finally:
+                if not idle:
+                    self._pump()
+
+    def wait(self, until: Callable[[], Any], seconds: float) -> bool:
+        self._pump()
+        return bool(self._lock.wait_for(until, max(seconds, 0)))
+
+    def aside(self, job: Callable[[], None]) -> None:
+        threading.Thread(target=job, name="torchgt helper", daemon=True).start()
+
+    def compute(self) -> None:
+        pass
+
+    def _ring(self) -> None:
+        with contextlib.suppress(OSError):
+            self._bell.send(b"!")
+
+    def _run(self) -> None:
+        while True:
+            with self._lock:
+                for frames, events, reached in self._retired:
+                    frames.disable_monitor()
+                    events.close(0)
+                    frames.close(None if reached else 0)
+                self._retired.clear()
+                if self._stopped:
+                    return
+                try:
+                    self._place_calls()
+                    self._pump()
+                except Exception as error:
+                    self._listener.fail(error)
+                self._lock.notify_all()
+                sockets = [each for call in self._calls.values() for each in call.sockets or ()]
+                sockets += [self._router, self._guard] if self._router else []
+                watched = [self._alarm.fileno(), *(each.fileno() for each in sockets)]
+            if watched[0] in zmq.select(watched, [], [], _TICK_SECONDS)[0]:
+                self._alarm.recv(4096)
+
+    def _place_calls(self) -> None:
+        for handle, call in list(self._calls.items()):
+            while call.hosts and not call.sockets:
+                self._connect(call, call.hosts.pop(0))
+            if call.hosts is not None and not call.sockets:
+                self._listener.closed(handle, call.cause)
+
+    def _connect(self, call: _Call, host: str) -> None:
+        if not (self._keys or _addresses.is_loopback(host)):
+            call.cause = "it is not on loopback, and this node has no secret"
+            return
+        try:
+            dealer = self._socket(zmq.DEALER, host)
+            if self._keys:
+                dealer.curve_serverkey = zmq.curve_public(self._keys.listener)
+                dealer.curve_secretkey = self._keys.caller
+                dealer.curve_publickey = zmq.curve_public(self._keys.caller)
+            events = dealer.get_monitor_socket(
+                _EVENTS | zmq.EVENT_DISCONNECTED, f"inproc://{next(self._numbers)}"
+            )
+            call.sockets, call.cause = (dealer, events), "nothing listens there, or a firewall is in the way"
+            dealer.connect(f"tcp://{_addresses.join(host, call.port)}")
+            for frame in call.greeting:
+                dealer.send(frame, _NOBLOCK)
+        except zmq.ZMQError as error:
+            call.cause = zmq.strerror(error.errno or 0)
+            self._retire(call)
+
+    def _pump(self) -> None:
+        if self._stopped:
+            return
+        deadline = time.monotonic() + _BUSY_SECONDS
+        self._receive()  # first, or after a pause of this process every neighbour would seem silent
+        self._listener.flush()
+        while self._receive():
+            self._listener.flush()
+            self._lock.notify_all()
+            if time.monotonic() > deadline:
+                return self._ring()
+
+    def _receive(self) -> bool:
+        """Pass on a window of frames from each socket. Returns whether anything had come."""
+        listener, busy = self._listener, False
+        if self._router:
+            for _ in _waiting(self._guard):
+                self._admit(self._guard.recv_multipart())
+            for _ in _waiting(self._router):
+                busy, handle, frame = True, self._router.recv(), self._router.recv(copy=False)
+                listener.received(handle, _whole(self._router, frame), _host_of(frame))
+        for number, call in list(self._calls.items()):
+            if not call.sockets:
+                continue
+            dealer, events = call.sockets
+            for _ in _waiting(dealer):
+                busy, data = True, _whole(dealer, dealer.recv(copy=False))
+                if number in self._calls:
+                    listener.received(number, data, "")
+            for _ in _waiting(events) if not dealer.get(_GET_EVENTS) & _POLLIN else ():
+                busy = True
+                self._note(call, recv_monitor_message(events)["event"])
+        return busy
+
+    def _note(self, call: _Call, event: int) -> None:
+        if event == zmq.EVENT_CONNECTED:
+            call.cause = HANDSHAKE_FAILED
+        elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            call.reached, call.hosts, call.cause = True, [], "it closed the connection"
+        else:
+            self._retire(call)
+
+    def _admit(self, request: list[bytes]) -> None:
+        """Answer ZeroMQ's question whether to accept a client whose handshake has shown it to hold a key."""
+        key = z85.decode(zmq.curve_public(self._keys.caller)) if self._keys else b""
+        admitted = hmac.compare_digest(b"".join(request[6:]), key)
+        self._guard.send_multipart([b"1.0", request[1], b"200" if admitted else b"400", b"", b"", b""])
+
+
+def _waiting(source: Any) -> Iterator[int]:
+    return itertools.takewhile(lambda _: source.get(_GET_EVENTS) & _POLLIN, range(WINDOW))
+
+
+def _whole(source: Any, frame: Any) -> bytes | memoryview:
+    """The frame's bytes; or none, which are malformed, for a message in several parts."""
+    if not frame.more:
+        return frame.buffer
+    while source.recv(copy=False).more:
+        pass
+    return b""
+
+
+def _host_of(frame: Any) -> str:
+    try:
+        return str(frame.get("Peer-Address"))
+    except zmq.ZMQError:
+        return ""

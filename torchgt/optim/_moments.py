@@ -1,0 +1,92 @@
+"""The part of an optimizer's state that another node can take over.
+
+Moments describe the loss, and serve any node. Corrections, references and tables describe one node's data or
+links, so they stay behind.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._interface._layout import trainable
+from ._optimizer import DecentralizedOptimizer, engine_of, method_of, prepare_state
+from ._state_dict import State
+
+_COUNTS = "step", "momentum_started"  # of a segment, with a row for each node
+_CARRIED = ("snapshots",)  # with it, SVRG takes plain gradients until its next snapshot, and does not raise
+
+Moments = dict[tuple[int, str], Tensor]
+"""By a parameter's number and the moment's name."""
+
+
+def parameters_of(optimizer: DecentralizedOptimizer) -> list[Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
+
+
+def outline(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
+    """What `split` needs of the optimizer's `state_dict()`, with views in place of copies."""
+    state = State.of(engine_of(optimizer))
+    entries = {i: state.params[p] for i, p in enumerate(parameters_of(optimizer)) if p in state.params}
+    about = {"step": state.steps, "values": state.values}
+    return {"state": entries, "param_groups": optimizer.param_groups, "torchgt": about}
+
+
+def split(optimizer: DecentralizedOptimizer, saved: Mapping[str, Any]) -> tuple[Moments, dict[str, Any]]:
+    """The moments in a state dict of this optimizer's method, and the plain values that go with them."""
+    names, about = method_of(optimizer).transform.moments, saved["torchgt"]
+    moments = {
+        (i, name): entry[name] for i, entry in saved["state"].items() for name in names if name in entry
+    }
+    return moments, {
+        "step": about["step"],
+        "values": {name: about["values"][name] for name in _CARRIED if name in about["values"]},
+        "cohorts": {i: entry["cohort"] for i, entry in saved["state"].items()},
+        "groups": [
+            {key: value for key, value in group.items() if key not in ("params", "param_names")}
+            for group in saved["param_groups"]
+        ],
+    }
+
+
+def node_shape(optimizer: DecentralizedOptimizer, number: int, name: str) -> torch.Size:
+    """That of one node's moment."""
+    return (
+        torch.Size([1])
+        if name in _COUNTS
+        else parameters_of(optimizer)[number].shape[optimizer.comm.stacked :]
+    )
+
+
+def prepare(
+    optimizer: DecentralizedOptimizer, moments: Moments, plain: Mapping[str, Any], active: list[Tensor] | None
+) -> Callable[[], None]:
+    """Get ready to give every node held here one node's moments, and return what does it.
+
+    Args:
+        active: The parameters that will be trained. With these, a node keeps its own estimator's state.
+    """
+    params, rows, engine = parameters_of(optimizer), len(optimizer.comm.nodes), engine_of(optimizer)
+    own = State.of(None if active is None else engine)
+    active = trainable(optimizer.param_groups) if active is None else active
+    dropped = {"correction", *method_of(optimizer).transform.moments}
+    state = State(int(plain["step"]), values={**plain["values"], **own.values}, is_partial=True)
+    for number, cohort in plain["cohorts"].items():
+        kept = {key: value for key, value in own.params.get(params[number], {}).items() if key not in dropped}
+        state.params[params[number]] = {**kept, "cohort": int(cohort)}
+    for (number, name), value in moments.items():
+        one = value.reshape(node_shape(optimizer, number, name))
+        if name in _COUNTS:
+            one = (
+                one.expand(rows, 1).to(torch.promote_types(params[number].dtype, torch.float32)).contiguous()
+            )
+        state.params[params[number]][name] = one if name in _COUNTS else one.expand_as(params[number])
+    pairs = zip(optimizer.param_groups, plain["groups"], strict=True)
+    groups = [{**group, **_owned(new), "params": group["params"]} for group, new in pairs]
+    return prepare_state(optimizer, state, active, groups)
+
+
+def _owned(group: Mapping[str, Any]) -> dict[str, Any]:
+    """A view of a message would keep all of it alive."""
+    return {key: value.clone() if torch.is_tensor(value) else value for key, value in group.items()}
