@@ -29,6 +29,7 @@ from _race.entrants import ENTRANTS, Settings
 
 LANGUAGES, WARM_UP_STEPS = 4, 20
 _VALIDATION_WINDOWS = 32  # of each language
+_STALLED_SECONDS = 600
 
 Mark = dict[str, float]
 """At a "step": the last host's "seconds", the mean model's "loss", and the mean of the hosts' totals."""
@@ -104,7 +105,10 @@ class Heat:
     ) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         for step in range(self.every, self.steps + 1, self.every):
             paths = [folder / f"{step}-{rank}" for rank in range(self.hosts)]
-            while not all(path.exists() for path in paths):
+            deadline = time.monotonic() + _STALLED_SECONDS
+            while late := [rank for rank, path in enumerate(paths) if not path.exists()]:
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"hosts {late} of {self.name} hung before step {step}; try --resume")
                 check()
                 time.sleep(0.05)
             yield step, [torch.load(path) for path in paths]
