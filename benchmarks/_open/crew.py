@@ -84,6 +84,7 @@ class Crew:
         os.kill(self.running[node].pid, signal.SIGSTOP)
 
     def wake(self, node: int) -> None:
+        self.wait(lambda: True)
         os.kill(self.running[node].pid, signal.SIGCONT)
 
     def reports(self, having: str) -> list[dict[str, Any]]:
@@ -95,8 +96,8 @@ class Crew:
         deadline = time.monotonic() + seconds
         while True:
             is_done = until()
-            if failed := [node for node, process in self.running.items() if process.exitcode]:
-                raise RuntimeError(f"nodes {failed} have failed; see above")
+            if failed := {node: each.exitcode for node, each in self.running.items() if each.exitcode}:
+                raise RuntimeError(f"some nodes have failed, with the exit codes {failed}; see above")
             if is_done:
                 return
             if time.monotonic() > deadline:

@@ -254,6 +254,15 @@ def test_survivors_agree_on_an_average_whoever_dies_in_it(victim, when):
     assert len(results[2][list(results)].unique()) == 1 and results[2].sum().item() == pytest.approx(1)
 
 
+def test_a_node_that_was_frozen_in_an_average_does_not_blame_the_others_for_that_time():
+    def worker(comm):
+        idle(comm, 5.5 * comm.node)
+        return comm.average(comm.node).item()
+
+    events = [(1, "freeze", 0), (2.9, "wake", 0), (3.2, "freeze", 0), (5, "wake", 0)]
+    assert simulate_open(worker, 2, events=events, timeout=timedelta(seconds=4.5)) == {0: 0.5, 1: 0.5}
+
+
 def test_the_mean_model_and_broadcast_cover_those_present():
     def worker(comm):
         node = Learner(comm)

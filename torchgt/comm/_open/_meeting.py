@@ -12,7 +12,7 @@ from .._errors import CommunicationError, Disagreement
 from .._overlay._meetings import Share, after, holds
 from .._overlay._messages import Card, Spot, printable
 from .._protocol._roll_call import digest
-from ._member import Member
+from ._member import SLICE_SECONDS, Member
 from ._progress import Progress
 
 _SLOWEST = 1e5  # bytes a second, at which a result that is on its way is still waited for
@@ -76,13 +76,19 @@ def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
     def is_over() -> bool:
         return spot in meetings.results or bool(dissenters())
 
-    def absent() -> list[int]:
-        return sorted(card.node for card in meetings.expected(spot) if card.spot != spot or not card.call)
-
-    if not (
-        member.wait(is_over) or (not absent() and member.wait(is_over, member.timeout + size / _SLOWEST))
-    ):
-        who = f"{name_nodes(absent())} did not call it" if absent() else "the result did not come"
+    # Each node has the whole timeout to get any further, and so has the result while its members stay.
+    waited: dict[Any, float] = {}
+    while not member.wait(is_over, SLICE_SECONDS):
+        expected = meetings.expected(spot)
+        absent = [card for card in expected if card.spot != spot or not card.call]
+        keys: list[Any] = [(card.id, card.spot) for card in absent] or [
+            frozenset(card.id for card in expected)
+        ]
+        waited = {key: waited.get(key, 0) + SLICE_SECONDS for key in keys}
+        if max(waited.values()) < member.timeout + (0 if absent else size / _SLOWEST):
+            continue
+        nodes = sorted(card.node for card in absent)
+        who = f"{name_nodes(nodes)} did not call it" if absent else "the result did not come"
         raise CommunicationError(
             f"node {member.node} waited {member.timeout:g} s in {name}(), but {who}. Make the same calls on "
             "every node; if one is only slow, raise timeout"

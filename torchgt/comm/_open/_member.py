@@ -9,6 +9,7 @@ from .._errors import CommunicationError
 from .._overlay._driver import HANDSHAKE_FAILED
 from .._overlay._peer import Peer
 
+SLICE_SECONDS = 0.5
 _FAREWELL_SECONDS = 1.0
 _REJECTED_SECONDS = 10.0  # of failed handshakes, after which waiting for the timeout would be pointless
 
@@ -41,12 +42,13 @@ class Member:
 
     def wait(self, until: Callable[[], Any], seconds: float | None = None) -> bool:
         """Within a turn. By default for the timeout, and False if that has passed."""
-        began = self.driver.now()
-        done = self.driver.wait(
-            lambda: self.peer.failure or self.is_closed or until(),
-            self.timeout if seconds is None else seconds,
-        )
-        self.seconds_waited += self.driver.now() - began
+        left, done = self.timeout if seconds is None else seconds, False
+        while left > 0 and not done:
+            # In slices, so that time for which this process was itself frozen is not held against others.
+            began, piece = self.driver.now(), min(left, SLICE_SECONDS)
+            done = self.driver.wait(lambda: self.peer.failure or self.is_closed or until(), piece)
+            self.seconds_waited += self.driver.now() - began
+            left -= piece
         self.check()
         return done
 

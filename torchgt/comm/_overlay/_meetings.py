@@ -7,19 +7,21 @@ gives it to whoever has sent it a part, so one that lost its parent, or came lat
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from ._connection import Connection
 from ._messages import NEVER, Card, Malformed, Part, Result, Spot
-from ._roster import Roster
+from ._roster import SETTLING_SECONDS, Roster
 
 ADD, FIRST, JOIN = "+", "1", "&"
 """A call's first character says how its parts combine: as float64 sums, as the lowest node's, or in a row."""
 
 _KEPT = 32  # results, of which only the largest may be large
 _RELAYED = 8
+_UNNEEDED_SECONDS = 30.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class _Meeting:
     own: Share | None = None
     parts: dict[Connection, Share] = dataclasses.field(default_factory=dict)
     sent: tuple[Connection, frozenset[str]] | None = None
+    complete: float = math.inf  # when the root first had all that it expected
+    needed: float = math.inf  # when some node was last seen to wait for it, or to have its result
 
 
 def holds(card: Card, spot: Spot) -> bool:
@@ -98,8 +102,10 @@ class Meetings:
     def _advance(self, spot: Spot, meeting: _Meeting, now: float) -> None:
         roster, expected = self._roster, self.expected(spot)
         holders = [card for card in roster.of(roster.fellows) if holds(card, spot)]
-        if not (holders or expected):
-            del self._open[spot]
+        meeting.needed = now if holders or expected else min(meeting.needed, now)
+        if not (holders or expected):  # or their cards are on the way, and the parts would not come again
+            if now - meeting.needed > _UNNEEDED_SECONDS:
+                del self._open[spot]
             return
         root = min(holders or expected, key=lambda card: (card.node, card.id))
         parents = roster.tree(root.id, lambda card: card.id in roster.fellows)
@@ -124,8 +130,10 @@ class Meetings:
             return  # the nodes that wait see the mismatch on the cards
         if above:
             self._send_up(above, spot, meeting, self._combine(shares))
-        elif root.id == roster.id and roster.is_settled(now):
-            self._conclude(spot, self._combine(shares))
+        elif root.id == roster.id:
+            meeting.complete = min(meeting.complete, now)
+            if roster.is_settled(now) or now - meeting.complete > SETTLING_SECONDS:
+                self._conclude(spot, self._combine(shares))
 
     def _branches(self, parents: Mapping[str, str], expected: list[Card]) -> dict[str, set[str]]:
         """The expected nodes that lie behind each child, and this one under its own id. Lowest first."""
@@ -157,7 +165,7 @@ class Meetings:
 
     def _send(self, link: Connection, kind: type[Part], spot: Spot, share: Share) -> None:
         header = kind(len(share.data), self._roster.own.run, spot, share.call, tuple(sorted(share.members)))
-        if header not in link.under_way():
+        if kind is Part or header not in link.under_way():
             link.post(header, [share.data])
 
     def _conclude(self, spot: Spot, result: Share) -> None:

@@ -10,7 +10,7 @@ from ._messages import Card
 
 log = logging.getLogger("torchgt")
 
-_SETTLING_SECONDS = 1.5  # for those who were cut off by another's death to find a new way in
+SETTLING_SECONDS = 1.5  # for those who were cut off by another's death to find a new way in
 _FORGET_SECONDS = 30.0
 
 
@@ -114,7 +114,7 @@ class Roster:
         return sorted((card for card in cards if card.term), key=lambda card: card.node)
 
     def is_settled(self, now: float) -> bool:
-        return now - self._last_loss > _SETTLING_SECONDS
+        return now - self._last_loss > SETTLING_SECONDS
 
     def current(self) -> list[Card]:
         """The cards of all that can be reached, and for each other place, that of its last holder."""
