@@ -21,6 +21,7 @@ REMEDY = "add a case to tests/fixtures/whole.py if there is none, and run `pytho
 
 NEVER_PICKLED = {
     torchgt.DistributedCommunicator,  # it refuses, or if alone is saved as a plain `Communicator`
+    torchgt.OpenCommunicator,  # it refuses
     *(
         compose.Segment,
         compose.Step,

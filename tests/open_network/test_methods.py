@@ -1,14 +1,13 @@
 """The methods on an open network: their iterates, their optimum, and what is refused."""
 
 import inspect
+import random
 from datetime import timedelta
 
 import networkx as nx
 import numpy as np
 import pytest
 import torch
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 import torchgt
 from tests.support.open_network import CURVATURES, SIZE, TARGETS, Node, error, idle, optimum
@@ -139,32 +138,27 @@ def corrections_sum(nodes, events, seed, options, step_time, delay):
     return sum(results.values()).abs().max(), max(each.abs().max() for each in results.values())
 
 
-@st.composite
-def scripts(draw):
-    nodes, events, away = draw(st.integers(3, 6)), [], {}
-    for when in sorted(draw(st.lists(st.floats(0.5, 9), max_size=8, unique=True))):
-        node = draw(st.integers(0, nodes - 1))
+def random_events(nodes, draws):
+    """Nothing follows a start for 2 s, as a node whose joining is cut short rightly raises."""
+    events, away, when = [], {}, 0.5
+    while (when := when + draws.uniform(0, 1.2)) < 8:
+        node, kind = draws.randrange(nodes), draws.choice(["kill", "freeze", "cut"])
         if node in away:
-            events.append((when, away.pop(node), node))
+            events += [(when, "cut", []), (when, kind := away.pop(node), node)]
+            when += 2 * (kind == "start")
         elif len(away) < nodes - 2:
-            kind = draw(st.sampled_from(["kill", "freeze", "cut"]))
             events.append((when, kind, node))
             away.update({} if kind == "cut" else {node: "start" if kind == "kill" else "wake"})
-    events += [(9.5, "cut", []), *((9.5, "wake", node) for node in away if away[node] == "wake")]
-    return nodes, events
+    return [*events, (9.5, "cut", []), *((9.5, "wake", node) for node in away if away[node] == "wake")]
 
 
-@settings(max_examples=20, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
-@given(
-    script=scripts(),
-    seed=st.integers(0, 100),
-    options=st.sampled_from([{}, {"compressor": Quantize(3)}, {"kind": torchgt.GTAdamW, "lr": 0.01}]),
-    slow=st.floats(0.3, 1.5),
-    delay=st.floats(0, 0.2),
-)
-def test_whatever_happens_the_corrections_sum_to_zero(script, seed, options, slow, delay):
-    step_time = dict.fromkeys(range(script[0]), 0.3) | {1: slow}
-    total, largest = corrections_sum(*script, seed, options, step_time, delay)
+@pytest.mark.parametrize("seed", range(24))
+def test_whatever_happens_the_corrections_sum_to_zero(seed):
+    draws = random.Random(seed)
+    nodes, delay = draws.randint(3, 6), draws.uniform(0, 0.15)
+    options = draws.choice([{}, {"compressor": Quantize(3)}, {"kind": torchgt.GTAdamW, "lr": 0.01}])
+    step_time = dict.fromkeys(range(nodes), 0.3) | {1: draws.uniform(0.3, 1.5)}
+    total, largest = corrections_sum(nodes, random_events(nodes, draws), seed, options, step_time, delay)
     assert total < 1e-12 and largest > 1e-3
 
 

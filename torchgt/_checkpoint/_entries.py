@@ -196,7 +196,7 @@ class Restore:
         self._trials.append(("random state", get_random_state, set_random_state, contents["random"]))
         left = [n for n, e in entries.items() if n not in self._state and e["kind"] in ("module", "object")]
         if left and self._commits:
-            warnings.warn(f"resuming without {left}, which the checkpoint also holds", stacklevel=5)
+            warnings.warn(f"resuming without {left}, which the checkpoint also holds", stacklevel=6)
 
     def _prepare_one(self, name: str, target: Any, saved: Any, sharding: Mapping[str, str]) -> None:
         if isinstance(target, DecentralizedOptimizer):

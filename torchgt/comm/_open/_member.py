@@ -81,6 +81,11 @@ class Member:
                 f"node {self.node} could not reach any of its peers ({failures}). Check their addresses, "
                 "that one of them is running, and that all have the same secret"
             )
+        if not roster.own.term:
+            raise CommunicationError(
+                f"node {self.node} could not take its place within {self.timeout:g} s, as the nodes that it "
+                "reached stopped answering. Try again, or raise timeout"
+            )
         raise CommunicationError(
             f"node {self.node} waited {self.timeout:g} s for {min_nodes} nodes, but found only "
             f"{name_nodes(present)}{f' ({failures})' * bool(failures)}. Start the others, lower min_nodes or "
