@@ -22,7 +22,7 @@ class Target:
 
     Attributes:
         reached: The id of the process that last answered.
-        cause, failing_since: Why the last call failed, and since when they have failed in that way.
+        cause, failing_since, repeats: Why the last call failed, and since when and how often they have so.
     """
 
     failures: int = 0
@@ -31,6 +31,7 @@ class Target:
     reached: str = ""
     cause: str = ""
     failing_since: float = 0.0
+    repeats: int = 0
 
 
 class Dialer:
@@ -122,8 +123,12 @@ class Dialer:
                 target.call, target.due = None, now + pause * (0.5 + self._draws.random() / 2)
                 target.failures, target.reached = target.failures + 1, call.peer or target.reached
                 if cause != target.cause:
-                    target.cause, target.failing_since = cause, now
-                    return target if self.seeds.get(call.address or "") is target else None
+                    target.cause, target.failing_since, target.repeats = cause, now, 0
+                target.repeats += 1
+                # Not at the first, as a node that is just shutting down ends a handshake too.
+                return (
+                    target if target.repeats == 2 and self.seeds.get(call.address or "") is target else None
+                )
         return None
 
     def is_exploring(self, now: float) -> bool:

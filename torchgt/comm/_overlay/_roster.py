@@ -26,7 +26,7 @@ class Roster:
         reachable: The ids of the processes to which links lead, this one's among them.
         fellows: Those that hold their places and train the same run as this one, linked through such others.
         news: The ids of the cards that have changed, each with the neighbour that knows already.
-        most: The largest number of nodes that have held their places at once.
+        most: The largest number of nodes that have been present at once, counting this one.
     """
 
     def __init__(self, own: Card, num_nodes: int) -> None:
@@ -73,7 +73,7 @@ class Roster:
             self.tree(self.id, self._is_fellow),
         )
         holders = {card.id: card.node for card in self.of(self.reachable) if card.term}
-        count = len(set(holders.values()))
+        count = len({*holders.values(), own.node})
         for key, node in holders.items():
             if key not in self._holders and key != self.id:
                 log.info("node %d: node %d has joined; %d present", own.node, node, count)
