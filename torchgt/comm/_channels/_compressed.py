@@ -1,5 +1,6 @@
 """Channels that send compressed messages."""
 
+import copy
 import zlib
 from collections.abc import Sequence
 
@@ -39,6 +40,12 @@ class Coder:
                 "choices once for all rows, and only from the generator"
             )
         return parts
+
+    def for_lane(self, name: str) -> "Coder":
+        """For another lane of the same size, which spares trying the compressor out again."""
+        other = copy.copy(self)
+        other._name = name  # noqa: SLF001
+        return other
 
     def compress(self, values: Tensor, round_: int) -> Sequence[Tensor]:
         parts = self._compress(values, round_)
@@ -85,12 +92,13 @@ class CompressedChannel(Channel):
         compressor: Compressor,
     ) -> None:
         self._compressor = compressor
-        self._coders = {lane: Coder(compressor, lane.name) for lane in lanes}
         super().__init__(session, lanes, dtype, device)
 
     def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
         self._scratch = self._zeros(len(self._network.nodes), self.lanes[0].size)
-        example, *_ = [coder.try_out(self._scratch[:1].zero_()) for coder in self._coders.values()]
+        coder = Coder(self._compressor, self.lanes[0].name)
+        example = coder.try_out(self._scratch[:1])
+        self._coders = {lane: coder.for_lane(lane.name) for lane in self.lanes}
         fields = [(part.shape[1:], part.dtype) for part in example]
         self._packets = Packet.in_a_row([fields] * len(self.lanes))
         wire = Wire(session, self.lanes[0].weights, self._packets[-1].end, torch.uint8, self._device)
