@@ -36,8 +36,7 @@ def has_ipv6():
         return probe.bind(("::1", 0)) is None
 
 
-def test_every_site_can_use_the_same_list_and_loopback_needs_no_secret(monkeypatch):
-    monkeypatch.delenv("TORCHGT_SECRET", raising=False)
+def test_every_site_can_use_the_same_list_and_on_loopback_a_user_need_give_no_secret():
     everyone = addresses(3)
     jobs = (partial(train, node, 3, listen=everyone[node], peers=everyone, secret=None) for node in range(3))
     assert error(dict(enumerate(in_threads(*jobs)))) < 1e-20
@@ -158,10 +157,8 @@ class Relay:
         self.server.close()
 
 
-@pytest.mark.parametrize("secret", [SECRET, None], ids=["encrypted", "in the clear"])
-def test_a_link_that_drops_returns_and_shows_its_traffic_only_without_a_secret(secret, monkeypatch):
-    monkeypatch.delenv("TORCHGT_SECRET", raising=False)
-
+@pytest.mark.parametrize("secret", [SECRET, None], ids=["given", "the user's own"])
+def test_a_link_that_drops_returns_and_never_shows_its_traffic(secret):
     def worker(comm):
         node = Node(comm)
         node.catch_up()
@@ -182,7 +179,16 @@ def test_a_link_that_drops_returns_and_shows_its_traffic_only_without_a_secret(s
         results = in_threads(partial(worker, first), partial(worker, second))
         assert first._network.member.peer.mail.generation >= 2
     assert error(dict(enumerate(results))) < 1e-20
-    assert (b"Update" in relay.seen) == (secret is None) and SECRET.encode() not in relay.seen
+    assert b"CURVE" in relay.seen and b"Update" not in relay.seen and SECRET.encode() not in relay.seen
+
+
+def test_another_user_of_the_machine_cannot_join(home, monkeypatch):
+    (seed,) = addresses(1)
+    with connect(0, 2, listen=seed, secret=None) as first:
+        monkeypatch.setenv("HOME", str(home / "another"))
+        with pytest.raises(CommunicationError, match="it has another secret"):
+            connect(1, 2, 1, peers=[seed], secret=None)
+        assert first.present == [0]
 
 
 def dealer(context, address, keys=None, own=None):
@@ -214,7 +220,7 @@ def test_only_holders_of_the_secret_are_answered():
         assert [name for name, caller in callers.items() if caller.poll(200)] == ["the secret"]
         [caller.close() for caller in callers.values()]
         with pytest.raises(CommunicationError, match="it has another secret"):
-            connect(1, 3, 1, peers=[seed], secret="y" * 32)
+            connect(1, 3, 1, peers=[seed], secret=SECRET[::-1])
 
 
 def test_strangers_and_nonsense_cost_the_run_nothing():
@@ -276,6 +282,7 @@ def test_a_large_state_arrives_whole_while_its_donor_does_something_else():
     ("options", "kind", "words"),
     [
         ({"secret": "x" * 31}, ValueError, "at least 32 characters.*token_urlsafe"),
+        ({"secret": "password" * 4}, ValueError, "not random.*token_urlsafe"),
         ({"listen": "0.0.0.0:7000"}, ValueError, "0.0.0.0 is not a loopback address.*TORCHGT_SECRET"),
         ({"peers": ["lab-a.example:7000"]}, ValueError, "lab-a.example is not a loopback address"),
         ({"peers": "127.0.0.1:7000"}, TypeError, "peers must be a list"),
@@ -292,7 +299,6 @@ def test_a_large_state_arrives_whole_while_its_donor_does_something_else():
     ],
 )
 def test_bad_arguments_are_refused_before_any_socket_opens(options, kind, words, monkeypatch):
-    monkeypatch.delenv("TORCHGT_SECRET", raising=False)
     monkeypatch.setattr(_sockets, "Sockets", None)
     with pytest.raises(kind, match=words):
         torchgt.connect(**{"node": 0, "num_nodes": 3, **options})

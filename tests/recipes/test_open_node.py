@@ -7,6 +7,8 @@ import pytest
 import torch
 from _open.crew import assembled
 
+from tests.support.open_network import SECRET
+
 
 def run(site, steps):
     flags = ["--node", site.node, "--listen", site.addresses[site.node], "--peers", *site.addresses]
@@ -15,7 +17,9 @@ def run(site, steps):
 
 
 @pytest.mark.alone
-def test_start_join_kill_return():
+def test_start_join_kill_return(monkeypatch):
+    monkeypatch.setenv("TORCHGT_SECRET", SECRET)
+
     def saves(node):
         return {path.parent.name for path in crew.folder.glob(f"{node}/checkpoints/*/*/*.pt")}
 

@@ -9,10 +9,8 @@ from typing import Any
 
 from ..._utils._arguments import as_integer
 from .._overlay import _addresses
+from . import _secret
 from ._communicator import TIMEOUT, OpenCommunicator, Plan
-
-_SHORTEST_SECRET = 32
-_MAKE_ONE = 'Make one with: python -c "import secrets; print(secrets.token_urlsafe(32))"'
 
 
 def connect(
@@ -41,8 +39,9 @@ def connect(
             port of `listen`.
         peers: Addresses of other nodes, of which any one is enough. A node may start alone if it has no
             peers, or finds its own address among them.
-        secret: Admits a node, and encrypts all traffic. It has at least 32 characters, and by default is the
-            environment variable TORCHGT_SECRET. It may be left out only if all addresses are on loopback.
+        secret: Admits a node, and encrypts all traffic. It has at least 32 random characters, and by default
+            is the environment variable TORCHGT_SECRET. If that is not set and all addresses are on loopback,
+            it is a private one that is kept for each user, in ~/.local/state/torchgt/secret.
         topology: An undirected graph, or the name of one, that limits who may be linked to whom. By default
             each node picks a few neighbors among those present.
         min_nodes: Wait until this many nodes are present, counting this one.
@@ -54,9 +53,9 @@ def connect(
             or if the network has another size, topology or protocol version.
 
     Example:
-        >>> import torch, torchgt
+        >>> import secrets, torch, torchgt
         >>> x = torch.zeros(1, requires_grad=True)
-        >>> with torchgt.connect(0, 4, listen="127.0.0.1:0") as comm:
+        >>> with torchgt.connect(0, 4, listen="127.0.0.1:0", secret=secrets.token_urlsafe(32)) as comm:
         ...     optimizer = torchgt.GTSGD([x], lr=0.5, comm=comm)
         ...     start = torchgt.catch_up({"optimizer": optimizer}, comm)
         ...     for step in comm.steps(30):
@@ -80,7 +79,7 @@ def connect(
         raise ValueError(
             "with neither listen nor peers, this node can never meet another; give it one of them"
         )
-    key = _secret(secret, [host for host, _ in filter(None, [local, public, *seeds])])
+    key = _secret.choose(secret, [host for host, _ in filter(None, [local, public, *seeds])])
 
     from .._overlay._sockets import Sockets  # ZeroMQ is loaded only by those who use it
 
@@ -101,19 +100,3 @@ def connect(
         comm.close()
         raise
     return comm
-
-
-def _secret(secret: str | bytes | None, hosts: list[str]) -> bytes | None:
-    """No message here may show it."""
-    if secret is None and not (secret := os.environ.get("TORCHGT_SECRET")):
-        if exposed := [host for host in hosts if not _addresses.is_loopback(host)]:
-            raise ValueError(
-                f"{exposed[0]} is not a loopback address, so a secret is needed to keep strangers out. Set "
-                f"the environment variable TORCHGT_SECRET to the same value on every node. {_MAKE_ONE}"
-            )
-        return None
-    if not isinstance(secret, str | bytes):
-        raise TypeError(f"secret must be a string, got {type(secret).__name__}")
-    if len(secret) < _SHORTEST_SECRET:
-        raise ValueError(f"the secret must have at least {_SHORTEST_SECRET} characters. {_MAKE_ONE}")
-    return secret if isinstance(secret, bytes) else secret.encode(errors="surrogateescape")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._messages import CHUNK, Card, Chunk, Malformed, Parcel, Reply, Status, Update, encode
+from ._messages import CHUNK, Card, Chunk, Goodbye, Malformed, Parcel, Reply, Status, Update, encode
 
 BEAT_SECONDS = 0.25
 WINDOW = 48  # frames that the other end has yet to acknowledge: 12 MB, or 100 ms at 1 Gbit/s
@@ -101,6 +101,11 @@ class Connection:
             self.advanced = now
             if not self._outbox[0].buffers:
                 self._unconfirmed.append((self._sent, self._outbox.popleft().header))
+
+    def last_frames(self, card: Card, work: int, news: tuple[Any, ...]) -> list[bytes]:
+        """Those of a node that leaves. They count, as the other end may acknowledge them before it goes."""
+        status = Status(self._received, self.used, True, work, *news)
+        return [self._count(encode(message)) for message in (status, card, Goodbye())]
 
     def note(self, message: Any, now: float) -> None:
         """Count a frame that has come since the greetings."""

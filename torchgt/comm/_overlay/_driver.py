@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-HANDSHAKE_FAILED = "it ended the handshake, so it has another secret or is no torchgt node"
+HANDSHAKE_FAILED = "it ended the handshake, so it has another secret or release, or is no torchgt node"
 
 
 class Listener(Protocol):

@@ -129,9 +129,8 @@ class Peer:
         self.roster.publish(left=True, links=())
         for connection in list(self.connections.values()):
             if connection.peer:
-                status = Status(0, 0, True, self.work, *self._news())
-                for message in (status, self.roster.own, Goodbye()):
-                    self.driver.send(connection.handle, encode(message))
+                for frame in connection.last_frames(self.roster.own, self.work, self._news()):
+                    self.driver.send(connection.handle, frame)
             else:
                 self._drop(connection, "this node has left")
 

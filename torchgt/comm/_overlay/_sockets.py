@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import hmac
 import itertools
@@ -39,11 +40,17 @@ _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_
 _POLLIN, _GET_EVENTS, _NOBLOCK = int(zmq.POLLIN), zmq.EVENTS, int(zmq.NOBLOCK)
 
 
+@functools.lru_cache(maxsize=4)
+def _stretch(secret: bytes) -> bytes:
+    """One recorded handshake lets anyone test guesses, so each must cost time, and 64 MB of memory."""
+    return hashlib.scrypt(secret, salt=b"torchgt open network", n=2**16, r=8, p=2, maxmem=2**27, dklen=64)
+
+
 class _Keys:
     """Two CURVE key pairs, for listening and for calling, which only holders of the secret can derive."""
 
     def __init__(self, secret: bytes) -> None:
-        stretched = hashlib.pbkdf2_hmac("sha512", secret, b"torchgt open network", 10_000)
+        stretched = _stretch(secret)
         self.listener, self.caller = z85.encode(stretched[:32]), z85.encode(stretched[32:])
 
 
@@ -67,8 +74,8 @@ class Sockets:
     ends by reading until nothing is left.
     """
 
-    def __init__(self, listen: tuple[str, int] | None, secret: bytes | None) -> None:
-        self._keys = None if secret is None else _Keys(secret)
+    def __init__(self, listen: tuple[str, int] | None, secret: bytes) -> None:
+        self._keys = _Keys(secret)
         self._lock = threading.Condition()
         self.steady: contextlib.AbstractContextManager[Any] = threading.RLock()
         self._context = zmq.Context()
@@ -98,8 +105,7 @@ class Sockets:
         self._guard.bind("inproc://zeromq.zap.01")
         self._router = router = self._socket(zmq.ROUTER, host)
         router.router_mandatory, router.zap_domain = True, b"torchgt"
-        if self._keys:
-            router.curve_server, router.curve_secretkey = True, self._keys.listener
+        router.curve_server, router.curve_secretkey = True, self._keys.listener
         try:
             router.bind(f"tcp://{_addresses.join(host, port)}")
         except zmq.ZMQError as error:
@@ -141,15 +147,16 @@ class Sockets:
         return handle
 
     def send(self, handle: Hashable, frame: bytes) -> bool:
+        """ZeroMQ gets a copy. Lending it the frame takes a thread of pyzmq's, which stops early at exit."""
         try:
             if isinstance(handle, bytes):
                 self._router.send(handle, _NOBLOCK | zmq.SNDMORE)
-                self._router.send(frame, _NOBLOCK, copy=False)
+                self._router.send(frame, _NOBLOCK)
                 return True
             if not (call := self._calls[handle]).reached:
                 call.greeting.append(frame)
             if call.sockets:
-                call.sockets[0].send(frame, _NOBLOCK, copy=False)
+                call.sockets[0].send(frame, _NOBLOCK)
         except zmq.ZMQError:
             return False
         return True
@@ -180,7 +187,9 @@ class Sockets:
         return bool(self._lock.wait_for(until, max(seconds, 0)))
 
     def aside(self, job: Callable[[], None]) -> None:
-        threading.Thread(target=job, name="torchgt helper", daemon=True).start()
+        # Python may refuse new threads at exit. The node is leaving then, and must still deliver its mail.
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=job, name="torchgt helper", daemon=True).start()
 
     def compute(self) -> None:
         pass
@@ -219,15 +228,11 @@ class Sockets:
                 self._listener.closed(handle, call.cause)
 
     def _connect(self, call: _Call, host: str) -> None:
-        if not (self._keys or _addresses.is_loopback(host)):
-            call.cause = "it is not on loopback, and this node has no secret"
-            return
         try:
             dealer = self._socket(zmq.DEALER, host)
-            if self._keys:
-                dealer.curve_serverkey = zmq.curve_public(self._keys.listener)
-                dealer.curve_secretkey = self._keys.caller
-                dealer.curve_publickey = zmq.curve_public(self._keys.caller)
+            dealer.curve_serverkey = zmq.curve_public(self._keys.listener)
+            dealer.curve_secretkey = self._keys.caller
+            dealer.curve_publickey = zmq.curve_public(self._keys.caller)
             events = dealer.get_monitor_socket(
                 _EVENTS | zmq.EVENT_DISCONNECTED, f"inproc://{next(self._numbers)}"
             )
@@ -283,7 +288,7 @@ class Sockets:
 
     def _admit(self, request: list[bytes]) -> None:
         """Answer ZeroMQ's question whether to accept a client whose handshake has shown it to hold a key."""
-        key = z85.decode(zmq.curve_public(self._keys.caller)) if self._keys else b""
+        key = z85.decode(zmq.curve_public(self._keys.caller))
         admitted = hmac.compare_digest(b"".join(request[6:]), key)
         self._guard.send_multipart([b"1.0", request[1], b"200" if admitted else b"400", b"", b"", b""])
 
