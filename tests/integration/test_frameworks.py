@@ -93,5 +93,12 @@ def test_what_lightning_cannot_do_is_refused_with_the_reason(results, name, caus
         assert cause in error
 
 
-def test_accelerates_own_checkpoint_is_refused_by_the_node_that_it_leaves_out(results):
-    assert "belongs to node 0, but this is node 1" in results("accelerate", "load_state")[1]
+def test_accelerates_own_checkpoint_resumes_every_node(results):
+    assert_equal_pairs_that_differ_by_node(results("accelerate", "load_state"))
+    for error, unchanged in results("accelerate", "a lost file"):
+        assert "node_state_1.pt is missing" in error and unchanged
+
+
+@pytest.mark.parametrize(("case", "steps"), [("own data", 8), ("divided data", 8), ("torch's optimizer", 16)])
+def test_a_prepared_scheduler_counts_the_batches_of_the_loader_as_it_was_written(results, case, steps):
+    assert results("accelerate", f"schedule: {case}") == [steps] * 2

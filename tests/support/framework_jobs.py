@@ -184,14 +184,42 @@ def with_accelerate(root):
     yield "processes", accelerator.num_processes
     epoch(accelerator, **state)
     torchgt.save_checkpoint(root / "joint", state)
-    accelerator.save_state(root / "rank 0's")
+    accelerator.save_state(root / "its own")
     trained = epoch(accelerator, **state)
     yield "same as a plain loop", (trained, plain_loop(accumulate=2, bf16=True))
     accelerator, state = build()
     torchgt.load_checkpoint(root / "joint", state)
     yield "resume", (trained, epoch(accelerator, **state))
-    yield "load_state", outcome(accelerator.load_state, root / "rank 0's")
+    accelerator, state = build()
+    accelerator.load_state(root / "its own")
+    yield "load_state", (trained, epoch(accelerator, **state))
+    if dist.get_rank() == 1:
+        (root / "its own" / "node_state_1.pt").unlink()
+    before = plain(state["model"].state_dict())
+    yield (
+        "a lost file",
+        (outcome(accelerator.load_state, root / "its own"), before == plain(state["model"].state_dict())),
+    )
+    yield from schedules(accelerate.Accelerator(cpu=True, mixed_precision="bf16"))
     accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def schedules(accelerator):
+    """How far one pass over eight rows takes a schedule."""
+    divided = accelerator.prepare(DataLoader(range(8)))
+    next(iter(divided))  # a look at one batch, after which Accelerate takes the loader for active
+    for name, kind, loader in [
+        ("own data", torchgt.GTSGD, DataLoader(range(8))),
+        ("divided data", torchgt.GTSGD, divided),
+        ("torch's optimizer", torch.optim.SGD, DataLoader(range(8))),
+    ]:
+        optimizer = kind([nn.Parameter(torch.zeros(1))], lr=0.1)
+        optimizer, scheduler = accelerator.prepare(optimizer, torch.optim.lr_scheduler.StepLR(optimizer, 1))
+        for _ in loader:
+            optimizer.param_groups[0]["params"][0].grad = torch.ones(1)
+            optimizer.step()
+            scheduler.step()
+        yield f"schedule: {name}", scheduler.scheduler.last_epoch
 
 
 def run(rank, root):

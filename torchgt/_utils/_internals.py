@@ -1,4 +1,4 @@
-"""The private names of torch and Lightning that have no public form. No other module may use one.
+"""The private names of torch and the frameworks that have no public form. No other module may use one.
 
 `tests/integration/test_internals.py` has a test for each, so a release that changes one fails there.
 """
@@ -129,3 +129,8 @@ def replace_sigterm_broadcasts(
 
 def set_received_sigterm(trainer: Any) -> None:
     trainer._signal_connector.received_sigterm = True
+
+
+def prepared_by(accelerator: Any) -> tuple[list[nn.Module], list[Any]]:
+    """The very lists in which an `Accelerator` keeps its models and optimizers."""
+    return accelerator._models, accelerator._optimizers

@@ -13,7 +13,7 @@ from .._utils._internals import HandlesLossScaling, not_compiled, optimizer_hook
 from ..comm._channels._exchange import Exchange
 from ..comm._communicator import Communicator, network_of
 from ..comm._default import expect_model_of, resolve
-from . import _compatibility
+from . import _compatibility, _frameworks
 from ._engine._engine import Engine
 from ._engine._finite import POLICIES
 from ._engine._session import TrainingSession
@@ -88,6 +88,7 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         # Lightning's wrapper inherits our methods and forwards only reads. Those that assign start here.
         self._unwrapped: Any = weakref.ref(self)
         self._session.network.after_meetings(self._announce_changes)
+        _frameworks.adapt(self)
 
     @property
     def comm(self) -> Communicator:
@@ -131,6 +132,7 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
 
     @not_compiled
     def _step(self, closure: Closure | None, index: Any = None) -> Any:
+        _frameworks.before_step(self)
         loss = None
         if closure is not None and not self._method.estimator.calls_closure:
             with torch.enable_grad():
