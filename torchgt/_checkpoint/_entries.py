@@ -27,7 +27,7 @@ from .._utils._sharding import (
 from .._utils._warn import warn
 from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, announce_move, prepare_load
-from ._modules import check_shapes, resized_on_load, take_shapes
+from ._modules import check_shapes, named_as, renamed_for, resized_on_load, take_shapes
 
 _GENERATORS = torch.Generator, np.random.Generator, random.Random
 
@@ -175,7 +175,7 @@ class Restore:
         self._commits: list[Callable[[], None]] = []
 
     def prepare(self, contents: dict[str, Any]) -> None:
-        entries = contents["entries"]
+        entries = named_as(contents["entries"], self._state)
         for name, entry in entries.items():
             if (
                 entry["kind"] == "tensor"
@@ -210,6 +210,7 @@ class Restore:
             self._commits.append(prepare_load(target, saved))
         elif isinstance(target, nn.Module):
             refuse_meta(target.state_dict(), "load_checkpoint")
+            saved, sharding = renamed_for(target, saved), named_as(sharding, target.state_dict())
             take_shapes(target, saved, self._undo)
             resized = {key: saved[key] for key in resized_on_load(target, saved)}
             check_shapes(name, saved, target.state_dict() | resized, sharding)

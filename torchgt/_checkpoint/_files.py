@@ -6,12 +6,13 @@ the other files under their first names.
 """
 
 import contextlib
+import errno
 import io
 import os
 import pickle
 import re
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ FORMAT_VERSION = 1
 _FOLDER = re.compile(r"checkpoint-([0-9]{6,})")
 _FINAL = re.compile(r"nodes?-[0-9-]+\.pt")
 _FIELDS = {"id": str, "nodes": list, "num_nodes": int, "mixes": dict, "random": dict, "entries": dict}
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _GO_BACK = "To resume from the checkpoint before it, delete that checkpoint's folder on every host"
 
 
@@ -52,25 +54,26 @@ class Files:
         return {"begun": begun, "complete": complete, "single": single}
 
     def write(self, number: int, contents: dict[str, Any]) -> None:
+        """Write our file under its first name. If that fails, nothing of it is left."""
         path = self._path(number, ".partial")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        checksums = torch.serialization.get_crc32_options()
-        torch.serialization.set_crc32_options(True)
         try:
-            with path.open("wb") as file:
-                torch.save({"format_version": FORMAT_VERSION, **contents}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            # Find out now, and not after a crash, that it could not be loaded. Tensors are only mapped.
-            torch.load(path, map_location="cpu", weights_only=True, mmap=True)
-        except (pickle.PickleError, TypeError, AttributeError):
-            for name, entry in contents["entries"].items():
-                _check_loadable(name, entry)
-            raise
-        finally:
-            torch.serialization.set_crc32_options(checksums)
-        for folder in (path.parent, self.directory, self.directory.parent):
-            _sync(folder)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if not self._path(number, ".pt").exists():
+                with contextlib.suppress(FileExistsError):
+                    return _write(path, contents)
+        except Exception as error:
+            with contextlib.suppress(OSError):  # no node will complete this one
+                self.remove(number)
+            # torch reports a failed write as a wrong position in its archive.
+            if not isinstance(cause := error if isinstance(error, OSError) else error.__context__, OSError):
+                raise
+            full = "Free some space there, or save" if cause.errno in _NO_ROOM else "Save"
+            raise OSError(
+                cause.errno,
+                f"could not write {path}: {cause.strerror or cause}. Nothing was saved, and the earlier "
+                f"checkpoints are kept. {full} to another folder",
+            ) from error
+        raise ValueError(f"another run is saving to {self.directory} too; give each run a folder of its own")
 
     def complete(self, number: int) -> None:
         self._path(number, ".partial").replace(self._path(number, ".pt"))
@@ -86,6 +89,15 @@ class Files:
         """Remove our files from all other checkpoints."""
         for number in set(self._numbers()) - set(keep):
             self.remove(number)
+
+    def headers(self, numbers: Iterable[int]) -> dict[int, dict[str, Any]]:
+        """Which save and run each of our files is from. Those that cannot be read are left out."""
+        found = {}
+        for number in numbers:
+            with contextlib.suppress(Exception):  # a missing or damaged archive fails in many ways
+                contents = _map(self._find(number))
+                found[number] = {"id": contents["id"], "run": contents.get("run")}
+        return found
 
     def read(self, number: int | None, num_nodes: int, shards: int) -> dict[str, Any]:
         """Our file of a complete checkpoint, checked to be whole and ours."""
@@ -147,6 +159,30 @@ def read_any(path: Path) -> dict[str, Any]:
         if not isinstance(contents.get(field), kind):
             raise ValueError(f"{path} is damaged: it has no {field!r}. {_GO_BACK}")
     return contents
+
+
+def _write(path: Path, contents: dict[str, Any]) -> None:
+    checksums = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        with path.open("xb") as file:
+            torch.save({"format_version": FORMAT_VERSION, **contents}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        _map(path)  # find out now, and not after a crash, that it could not be loaded
+    except (pickle.PickleError, TypeError, AttributeError):
+        for name, entry in contents["entries"].items():
+            _check_loadable(name, entry)
+        raise
+    finally:
+        torch.serialization.set_crc32_options(checksums)
+    for folder in path.parents[:3]:
+        _sync(folder)
+
+
+def _map(path: Path) -> Any:
+    """A file's contents, without reading its tensors."""
+    return torch.load(path, map_location="cpu", weights_only=True, mmap=True)
 
 
 def _names(folder: Path) -> list[str]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch.distributed as dist
+from torch.optim import Optimizer
 
 from .._utils._arguments import as_integer
 from .._utils._warn import warn
@@ -16,9 +17,10 @@ from ..comm._default import resolve
 from ..comm._open._network import OpenNetwork
 from ..comm._protocol._network import Network
 from ..optim._optimizer import DecentralizedOptimizer, steps_of
-from . import _open, _regroup
+from . import _open, _regroup, _runs
 from ._entries import Restore, encode, flatten, kind_of, random_state, refuse_state_dicts, shards_in
 from ._files import Files
+from ._finite import refuse_diverged
 
 
 def save_checkpoint(
@@ -35,11 +37,16 @@ def save_checkpoint(
     it is local: each node saves at any time, and records the network's step.
 
     Args:
-        directory: A folder for this run alone, on a shared disk or on each host's own.
+        directory: A folder for this run, on a shared disk or on each host's own.
         state: By name, anything with `state_dict` and `load_state_dict` (model, optimizer, scheduler, scaler,
             loader), tensors, random generators, and plain values such as the epoch.
         comm: By default that of the optimizers in `state`.
-        keep: How many of the newest checkpoints to keep, or None for all.
+        keep: How many of this run's newest checkpoints to keep, or None for all. Those that it neither
+            saved nor resumed from are never removed.
+
+    Raises:
+        FloatingPointError: If a model's weights or an optimizer's state have turned NaN. Nothing is saved.
+        OSError: If the file cannot be written, as on a full disk. Nothing is saved.
 
     Example:
         >>> import tempfile, torch, torchgt
@@ -62,41 +69,68 @@ def save_checkpoint(
     steps = {name: steps_of(each) for name, each in _optimizers(state).items()}
     _meet(comm, network, state, call, {"step": steps, "number of checkpoints to keep": keep})
 
-    surveys = network.together(call, lambda: {**files.survey(), "id": uuid.uuid4().hex})
+    run = _runs.run_of(state, comm)
+    surveys = network.together(
+        call, lambda: {**files.survey(), "id": uuid.uuid4().hex, "run": run.mark(files.directory)}
+    )
+    run.agree_on((first := surveys[min(surveys)])["run"])
     if any(survey["single"] for survey in surveys.values()):
         raise ValueError(f"{files.directory} is one checkpoint's own folder; save to the folder above it")
     # Past even the unfinished saves, so that a stale file is never taken for a part of this one.
     number = 1 + max(_union(surveys, "begun"), default=0)
 
     def write() -> None:
+        refuse_diverged(state, entries := {name: encode(name, value) for name, value in state.items()})
+        networks = {name: network_of(each) for name, each in _communicators(state, comm).items()}
         contents = {
-            "id": surveys[min(surveys)]["id"],
+            "id": first["id"],
+            "run": {**first["run"], "number": number},
             "nodes": [comm.nodes.start, comm.nodes.stop],
             "num_nodes": comm.num_nodes,
             "shards": _ranks_per_node(state),
-            "mixes": {name: network_of(each).mixes for name, each in _communicators(state, comm).items()},
-            "entries": {name: encode(name, value) for name, value in state.items()},
+            "mixes": {name: each.mixes for name, each in networks.items()},
+            "costs": {name: [int(n.bytes_sent), float(n.seconds_waited)] for name, n in networks.items()},
+            "entries": entries,
             "random": random_state(),
             **extra,
         }
-        try:
-            files.write(number, contents)
-        except Exception:
-            with contextlib.suppress(OSError):  # the disk may be full. No node will complete this one
-                files.remove(number)
-            raise
+        files.write(number, contents)
+        written.append(number)
 
-    def prune() -> None:
-        complete = [*_union(surveys, "complete"), number]
+    written: list[int] = []
+    try:
+        network.together(call, write)
+    except Exception:
+        if written and network.unusable is None:  # every node has heard of it, so none completes this save
+            with contextlib.suppress(OSError):
+                files.remove(number)
+        raise
+    completed = network.together(call, lambda: files.complete(number))
+    if len(completed) == network.control.size:  # with a node gone, only older checkpoints have them all
+        _prune(network, files, run, _union(surveys, "begun"), _union(surveys, "complete"), keep)
+
+
+def _prune(
+    network: Network, files: Files, run: _runs.Run, begun: list[int], complete: list[int], keep: int | None
+) -> None:
+    """Remove this run's old checkpoints, and what is left of saves that were cut off."""
+    call = "save_checkpoint"
+    earlier = begun if keep is not None else sorted(set(begun) - set(complete))
+    reports = network.together(call, lambda: _runs.sort_out(files, run, earlier))
+    whole, others = {*complete, *_union(reports, "complete")}, _union(reports, "others")
+    ours = [number for number in _union(reports, "ours") if number in whole and number not in others]
+    old = [] if keep is None else ours[: max(len(ours) - (keep - 1), 0)]
+
+    def remove() -> None:
         try:
-            files.prune(complete if keep is None else complete[-keep:])
+            for number in (*old, *(each for each in earlier if each not in whole and each not in others)):
+                files.remove(number)
         except OSError as error:
             warn(f"saved, but could not remove an old checkpoint: {error}")
 
-    network.together(call, write)
-    completed = network.together(call, lambda: files.complete(number))
-    if len(completed) == network.control.size:  # with a node gone, only older checkpoints have them all
-        network.together(call, prune)
+    network.together(call, remove)
+    if network.control.rank == 0:
+        _runs.report_others(files, run, sorted(whole.intersection(others)))
 
 
 def load_checkpoint(
@@ -146,15 +180,23 @@ def load_checkpoint(
         except ValueError:
             if not regroup:
                 raise
-            about = _regroup.regroup(network, lambda: files.all_of(number), state, comm.stacked)
+            about = _regroup.regroup(network, lambda: files.all_of(number), state, comm)
     elif not any(network.together(call, lambda: _open.has_own_folders(files.directory)).values()):
         return values
     elif regroup:
-        about = _regroup.regroup(network, lambda: _open.newest_of_all(files.directory), state, comm.stacked)
+        about = _regroup.regroup(network, lambda: _open.newest_of_all(files.directory), state, comm)
     elif own.is_open:  # the others' are no use to it, and it will catch up from them
         return values
     else:
         raise ValueError(f"{files.directory} holds the checkpoints of an open network; pass regroup=True")
+    # Taking a run's model without its optimizer, as for evaluation or fine-tuning, does not resume it.
+    if not about["has optimizer"] or any(isinstance(each, Optimizer) for each in state.values()):
+        _runs.resume(state, about["ancestors"])
+        if not about["marked"]:
+            series = Files(files.directory.parent, comm.nodes) if single else files
+            older = network.together(call, lambda: _runs.unmarked(series, about["id"]))
+            _runs.resume(state, {name: {} for names in older.values() for name in names})
+        _count_on(state, comm, about["costs"])
     if isinstance(own, OpenNetwork):
         step = max(map(steps_of, _optimizers(state).values()), default=0)
         _open.resume(own, about["network"], about["id"], step)
@@ -190,7 +232,14 @@ def _load_exactly(
         network_of(each).mixes = contents["mixes"].get(name, network_of(each).mixes)
     entries = contents["entries"].items()
     values = {name: entry["state"] for name, entry in entries if entry["kind"] in ("value", "tensor")}
-    return {"id": contents["id"], "network": contents.get("network"), "values": values}
+    return {**_runs.origin(contents), "costs": contents.get("costs", {}), "values": values}
+
+
+def _count_on(state: Mapping[str, Any], comm: Communicator, costs: Mapping[str, Any]) -> None:
+    """The counts go back only with an optimizer, as other state may be loaded in the middle of a run."""
+    for name, each in _communicators(state, comm).items():
+        if name in costs and (_optimizers(state) or costs[name][0] > each.bytes_sent):
+            each.bytes_sent, each.seconds_waited = costs[name]
 
 
 def _optimizers(state: Mapping[str, Any]) -> dict[str, DecentralizedOptimizer]:
@@ -242,11 +291,12 @@ def _choose_communicator(state: Mapping[str, Any], comm: Communicator | None) ->
 def _meet(
     comm: Communicator, network: Network, state: Mapping[str, Any], call: str, description: dict[str, Any]
 ) -> None:
+    network.follow(_runs.parameters_in(state.values()))
     for each in _communicators(state, comm).values():
         if network_of(each).ranks != network_of(comm).ranks:
             each.wait()  # a transfer in flight is unsafe beside another NCCL group's
     network.roll_call(call, description, during=f"{call}(), which every node must call")
 
 
-def _union(surveys: Mapping[int, Any], key: str) -> list[int]:
+def _union(surveys: Mapping[int, Any], key: str) -> list[Any]:
     return sorted({number for survey in surveys.values() for number in survey[key]})

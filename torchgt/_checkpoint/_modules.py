@@ -1,16 +1,46 @@
-"""Whether a saved model fits, and giving its shape to a tensor that takes one on first use."""
+"""Fitting a saved model to the one in hand: its names, and the shapes that tensors take on first use."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._utils._internals import unset_buffers
+from .._utils._internals import is_module_state_dict, unset_buffers
 from .._utils._placeholders import materialize
 from .._utils._sharding import describe, local
+
+_COMPILED = "_orig_mod"  # what torch.compile puts before the keys of a module that it wraps
+
+
+def plain_name(key: str) -> str:
+    """A key of a state dict, as it is where no part of the model is compiled."""
+    return ".".join(part for part in key.split(".") if part != _COMPILED)
+
+
+def named_as(saved: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """`saved`, with those keys replaced that differ from one of `names` only by torch.compile."""
+    own = {plain_name(name): name for name in names}
+    return {own.get(plain_name(key), key): value for key, value in saved.items()}
+
+
+def renamed_for(module: nn.Module, saved: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A saved state dict under the keys that `module` uses, whichever parts of either are compiled."""
+    paths = [path for path, _ in module.named_modules(remove_duplicate=False)]
+    if not any(_COMPILED in name for name in (*paths, *saved)):
+        return saved
+    unset = (
+        f"{path}.{name}".lstrip(".")
+        for path, owner in module.named_modules()
+        for name in unset_buffers(owner)
+    )
+    renamed = OrderedDict(named_as(saved, [*unset, *module.state_dict()]))
+    if is_module_state_dict(saved):  # each module's version. A wrapper comes first, so what it wraps wins
+        vars(renamed).update({name: named_as(versions, paths) for name, versions in vars(saved).items()})
+    return renamed
 
 
 def take_shapes(module: nn.Module, saved: Mapping[str, Any], undo: list[Callable[[], object]]) -> None:

@@ -10,17 +10,20 @@ from torch import Tensor
 
 from .._utils import _trees
 from .._utils._warn import warn
+from ..comm import Communicator
 from ..comm._protocol._network import Network
 from ..optim import _moments
 from ._entries import kind_of, shards_in
 from ._files import read_any
+from ._modules import named_as, plain_name
+from ._runs import origin
 from ._shared import Shared, Tensors
 
 _CALL = "load_checkpoint"
 
 
 def regroup(
-    network: Network, find: Callable[[], Mapping[str, Path]], state: Mapping[str, Any], stacked: bool
+    network: Network, find: Callable[[], Mapping[str, Path]], state: Mapping[str, Any], comm: Communicator
 ) -> dict[str, Any]:
     """A collective. `find` gives the checkpoint's files that this process can see, by name.
 
@@ -28,7 +31,7 @@ def regroup(
     """
     if shards_in(state):
         raise ValueError("regroup=True cannot load a sharded model; resume on the mesh that saved it")
-    mean = _Mean(Shared(state), state, network, stacked)
+    mean = _Mean(Shared(state), state, network, comm.stacked)
     paths: dict[str, Path] = {}
     network.together(_CALL, lambda: paths.update(find()))
     seen = network.gather(sorted(paths), _CALL)
@@ -60,7 +63,17 @@ def regroup(
     for name, value in about["values"].items():
         if isinstance(target := state.get(name), Tensor) and target.shape == getattr(value, "shape", None):
             target.copy_(value)
-    return {**about, "values": about["values"] | mean.shared.tensors}
+    costs = _share_of_costs(list(read.values()), len(comm.nodes) / comm.num_nodes)
+    return {**about, "costs": costs, "values": about["values"] | mean.shared.tensors}
+
+
+def _share_of_costs(reports: list[dict[str, Any]], share: float) -> dict[str, Any]:
+    """The network's total of bytes and its mean wait stay as they were."""
+    costs = {}
+    for name in reports[0]["costs"]:
+        sent, waited = zip(*(each["costs"].get(name, (0, 0.0)) for each in reports), strict=True)
+        costs[name] = round(sum(sent) * share), sum(waited) / len(waited)
+    return costs
 
 
 class _Mean:
@@ -84,11 +97,12 @@ class _Mean:
                 raise ValueError(f"{path} holds a shard, which regroup=True cannot load; resume on its mesh")
             rows = len(range(*contents["nodes"]))
             self._rest[name] = np.concatenate(_trees.pack(self._add(contents, rows)))
-            reports[name] = {"rows": rows, "id": "" if "network" in contents else contents["id"]}
+            save = "" if "network" in contents else contents["id"]
+            reports[name] = {"rows": rows, "id": save, "costs": contents.get("costs", {})}
         return reports
 
     def _add(self, contents: Mapping[str, Any], rows: int) -> list[Any]:
-        shared, entries = self.shared, contents["entries"]
+        shared, entries = self.shared, named_as(contents["entries"], self._state)
         for name in (*shared.modules, *shared.tensors, *shared.optimizers, *shared.schedulers):
             if name not in entries:
                 raise ValueError(f"this checkpoint has no {name!r}; it has {', '.join(map(repr, entries))}")
@@ -101,7 +115,9 @@ class _Mean:
                 )
         saved: dict[Any, Any] = {(name,): entries[name]["state"] for name in shared.tensors}
         saved |= {
-            (name, key): each for name in shared.modules for key, each in entries[name]["state"].items()
+            (name, plain_name(key)): each
+            for name in shared.modules
+            for key, each in entries[name]["state"].items()
         }
         shapes = {key: each.shape[self._stacked :] for key, each in shared.weights().items()}
         saved = {key: each for key, each in saved.items() if torch.is_tensor(each)}
@@ -137,8 +153,7 @@ class _Mean:
             name: each["state"] for name, each in entries.items() if each["kind"] in ("value", "tensor")
         }
         about = {
-            "id": contents["id"],
-            "network": contents.get("network"),
+            **origin(contents),
             "values": {name: value for name, value in values.items() if name not in shared.tensors},
         }
         return [{key: tuple(shapes[key]) for key in saved if key not in others}, others, plain, about]

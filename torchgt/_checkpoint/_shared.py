@@ -17,6 +17,7 @@ from ..comm._communicator import network_of
 from ..optim import _moments
 from ..optim._optimizer import DecentralizedOptimizer, announce_move, method_of
 from ._entries import is_live
+from ._modules import named_as, plain_name
 
 Tensors = dict[tuple[Any, ...], Tensor]
 """By the name in `state`, and then a model's key, or a parameter's number and its moment's name."""
@@ -43,7 +44,8 @@ class Shared:
         """The tensors of the models, and any that stand alone."""
         found: Tensors = {(name,): tensor for name, tensor in self.tensors.items()}
         for name, module in self.modules.items():
-            found |= {(name, key): each for key, each in module.state_dict().items() if torch.is_tensor(each)}
+            tensors = module.state_dict().items()
+            found |= {(name, plain_name(key)): each for key, each in tensors if torch.is_tensor(each)}
         return found
 
     def _loose(self) -> Tensors:
@@ -115,9 +117,8 @@ class Shared:
                 if key[0] not in self.modules:
                     targets[key].copy_(value)
             for name, module in self.modules.items():
-                (own := module.state_dict()).update(
-                    {key[1]: each for key, each in values.items() if key[0] == name}
-                )
+                own = module.state_dict()
+                own.update(named_as({key[1]: each for key, each in values.items() if key[0] == name}, own))
                 module.load_state_dict(own)
             announce_move(
                 [*self.tensors.values(), *(p for m in self.modules.values() for p in m.parameters())]

@@ -55,6 +55,10 @@ class Network:
         # With no backend for this device, gloo stages through the CPU, and NCCL through the GPU.
         return self.transports.get(device.type, self.control)
 
+    def follow(self, tensors: Iterable[Tensor]) -> None:
+        """Have the roll calls that precede work on these tensors run on their device, if it matters."""
+        self.control.follow(tensor.device for tensor in tensors)
+
     def present(self) -> list[int]:
         return list(range(self.weights.num_nodes) if self.conditions is None else self.conditions.present())
 

@@ -1,7 +1,7 @@
 """What a communicator needs from the layer that moves bytes between processes."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -64,6 +64,9 @@ class Transport:
     def device_for(self, device: torch.device) -> torch.device:
         """Where a tensor must be to travel."""
         return device
+
+    def follow(self, devices: Iterable[torch.device]) -> None:
+        """Send small messages from the first of these devices that this transport serves."""
 
     def has_company(self) -> bool:
         """Whether other traffic of this process may deadlock with a transfer that is left in flight."""
