@@ -7,7 +7,6 @@ from ._models._mean_model import mean_model
 from ._models._stacked import StackedModule
 from ._monitoring._monitor import Monitor
 from ._monitoring._plot import plot_topology
-from ._old_names import register as _register_old_names
 from .comm import (
     CommunicationError,
     Communicator,
@@ -24,8 +23,6 @@ from .data import even_batches
 from .linear import ADFS, DSBA
 from .optim import *  # noqa: F403
 from .topology import Topology
-
-_register_old_names()
 
 __version__ = "0.1.0"
 

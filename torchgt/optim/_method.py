@@ -37,8 +37,3 @@ class Method:
         }
         declared = {**traits_of(self.estimator).options, **traits_of(self.rule).options}
         return declared | {name: value for name, value in unless_default.items() if value}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "filter" in state:  # pickled by the first release
-            state.update(transform=state.pop("filter"), local_steps=vars(state["rule"]).pop("_period", 1))
-        self.__dict__.update(state)

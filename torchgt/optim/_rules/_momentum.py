@@ -27,8 +27,6 @@ class MomentumTracking(Tracking):
     keeps none of its own. The gain is lower, as signs are noisy.
     """
 
-    signs = False  # for pickles that lack it
-
     def __init__(self, adapt_then_combine: bool, signs: bool) -> None:
         super().__init__(adapt_then_combine)
         self.signs = signs
