@@ -17,6 +17,7 @@ from tests.support.loops import noise
 from tests.support.modes import MODES
 from tests.support.oracles import compact
 from tests.support.oracles import sending_less as oracle
+from tests.support.oracles.clipping import Clip
 from tests.support.problems import IRREGULAR, ONE_WAY, SCHEDULE, Separable, assert_near, starts_apart
 from tests.support.sending_less import (
     DEFAULT,
@@ -74,22 +75,14 @@ def expected(case):
         mix_x = compact.Modular(case.network, spans, 3, turns=13)
         mixing = min(2, 1 / max((1 - np.diag(w)).max() for w in case.network))
         gain = 0.015 * mixing
-
-    def clip(d):
-        return (
-            d
-            * np.minimum(1, options.get("max_grad_norm", np.inf) / (np.linalg.norm(d, axis=1) + 1e-6))[
-                :, None
-            ]
-        )
-
+    clip = Clip(options.get("max_grad_norm"), {"GTAdamW": 0.9, "DSGD": 0.98}.get(case.method))
     points, (u, c, v) = [x], np.zeros((3, *x.shape))
     for k, lr in enumerate(case.lr * case.scales):
         g, e = gradient(k, x), mix_u(k, u)
         if case.method == "GTAdamW":
             c = c + gain * e
             u = 0.9 * (u + mixing * e) + 0.1 * clip(g + c)
-            mean = u / (1 - 0.9 ** (k + 1))
+            mean = clip.shrinkage * u / (1 - 0.9 ** (k + 1))
             v = 0.999 * v + 0.001 * mean**2 / 0.1
             direction = mean / (np.sqrt(v / (1 - 0.999 ** (k + 1))) + 1e-3) + 0.01 * x
         else:

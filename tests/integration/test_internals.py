@@ -54,6 +54,23 @@ def test_handles_loss_scaling():
     assert scaler.step(Optimizer([x])) == (4, 1)
 
 
+@pytest.mark.parametrize("name", ["clip_grad_norm_", "clip_grad_value_"])
+def test_wrap_clipping(name):
+    imported, x, calls = getattr(nn.utils, name), torch.ones(1, requires_grad=True), []
+    x.grad, bodies = torch.full((1,), 4.0), []
+
+    def watch(body):
+        bodies.append(body)
+        return lambda *args: (calls.append(args[1]), body(*args))
+
+    _internals.wrap_clipping(name, watch)
+    try:
+        imported([x], 2.0)
+    finally:
+        _internals.wrap_clipping(name, lambda _: bodies[0])
+    assert calls == [2.0] and x.grad.item() == pytest.approx(2)
+
+
 def test_is_fake():
     assert _internals.is_fake(FakeTensorMode().from_tensor(real := torch.ones(1)))
     assert not _internals.is_fake(real)

@@ -144,6 +144,8 @@ def scaled_loop(overflows, unscale_first=False):
     def loop(node, make):
         model = mlp(torch.float32)
         optimizer = make(model.parameters(), weight_decay=0.1)
+        if unscale_first and isinstance(optimizer, Plain) and optimizer.comm.num_nodes > 1:
+            optimizer.clip.size = 0.5  # the call moves into the step
         scaler = torch.amp.GradScaler("cpu", 1024.0, enabled=not isinstance(optimizer, Plain))
         inputs, targets = batch(node, torch.float32)
         for k in range(6):
@@ -152,7 +154,7 @@ def scaled_loop(overflows, unscale_first=False):
             if (node, k) in overflows:
                 model[2].bias.grad[0] = torch.inf
                 optimizer.skip_next = True
-            if unscale_first:
+            if unscale_first and not (isinstance(optimizer, Plain) and optimizer.clip.size):
                 scaler.unscale_(optimizer)
                 nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             if hasattr(optimizer, "set_index"):

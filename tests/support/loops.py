@@ -16,6 +16,7 @@ from torch import nn
 
 import torchgt
 from tests.support.modes import launch_one
+from tests.support.oracles.clipping import Clip
 from tests.support.stepping import take_step
 
 
@@ -196,12 +197,9 @@ class Plain(torch.optim.Optimizer):
     """The documented recursion, a parameter at a time, with nothing of torchgt's but ``comm``."""
 
     def __init__(self, method, params, comm, max_grad_norm=None, overlap=True, **options):
-        self.method, self.comm, self.max_grad_norm, self.overlap = (
-            METHODS[method],
-            comm,
-            max_grad_norm,
-            overlap,
-        )
+        self.method, self.comm, self.overlap = METHODS[method], comm, overlap
+        decays = {gossip: 0.98, corrected: 0.98, mixed_momentum: options.get("betas", [0.9])[0]}
+        self.clip = Clip(max_grad_norm, decays.get(self.method.rule) if comm.num_nodes > 1 else None)
         self.skip_next, self.steps = False, 0
         adam = {"betas": (0.9, 0.999)} if takes(method, "betas") else {}
         super().__init__(params, {"weight_decay": 0, **adam, **options})
@@ -215,12 +213,13 @@ class Plain(torch.optim.Optimizer):
             del self.state[p]
         if not self.method.blocking:
             self._exchange({p: self._message(p) for p, _ in active})
+        gradients = {p: (0 * p if skip or p.grad is None else p.grad.to_dense()).double() for p, _ in active}
+        clips_first = self.method.rule is corrected
+        first = self._clip(gradients.values(), skip) if clips_first else 1
         for p, group in active:
-            state, zero = self.state[p], torch.zeros_like(p, dtype=torch.float64)
-            m = zero if skip else self._momentum(p, group, zero if p.grad is None else p.grad.to_dense())
-            state["d"] = self.method.rule(self, state, m, group)
-        norm = sum(self.state[p]["d"].square().sum() for p, _ in active) ** 0.5
-        scale = 1 if self.max_grad_norm is None else min(1, self.max_grad_norm / (norm + 1e-6))
+            m = gradients[p] if skip else self._momentum(p, group, first * gradients[p])
+            self.state[p]["d"] = self.method.rule(self, self.state[p], m, group)
+        scale = 1 if clips_first else self._clip([self.state[p]["d"] for p, _ in active], skip)
         stepped = {}
         for p, group in active:
             d = scale * self.state[p]["d"]
@@ -238,6 +237,13 @@ class Plain(torch.optim.Optimizer):
             if state.get("gathers"):
                 state["c"] = state["c"] - state["pull"] / (2 * state["lr"])
         self.steps += 1
+
+    def _clip(self, direction, skip):
+        norm = float(sum(each.square().sum() for each in direction) ** 0.5)
+        factor = float(self.clip.factor(norm))
+        if not skip:
+            self.clip.learn(norm)
+        return factor
 
     def _exchange(self, messages):
         """Each message holds a parameter and its direction."""
@@ -266,7 +272,7 @@ class Plain(torch.optim.Optimizer):
         if skip:
             return 0
         t = state["t"] = state.get("t", 0) + 1
-        mean = state["d"] / (1 - beta1**t)
+        mean = float(self.clip.shrinkage) * state["d"] / (1 - beta1**t)
         state["square"] = beta2 * state.get("square", 0) + (1 - beta2) * mean**2 / (1 - beta1)
         state["most"] = torch.maximum(state.get("most", 0 * mean), state["square"])
         return mean / ((state["most"] / (1 - beta2**t)).sqrt() + 1e-8) + group["weight_decay"] * p.double()

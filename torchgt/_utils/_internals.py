@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import inspect
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
@@ -41,6 +42,20 @@ def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
     """In one call, and on a GPU in a few kernels."""
     if targets:
         torch._foreach_copy_(targets, sources)
+
+
+def wrap_clipping(name: str, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
+    """Wrap the body of one of `torch.nn.utils`'s clipping functions, which have no hooks.
+
+    Assigning to the name would miss every module that has already imported it.
+    """
+    function = getattr(torch.nn.utils, name)
+    (cell,) = inspect.unwrap(function, stop=_is_around_the_body).__closure__
+    cell.cell_contents = wrap(cell.cell_contents)
+
+
+def _is_around_the_body(function: Any) -> bool:
+    return function.__code__.co_name == "_no_grad_wrapper"
 
 
 def optimizer_hooks(optimizer: torch.optim.Optimizer, kind: str) -> list[Callable[..., Any]]:

@@ -81,6 +81,9 @@ class Shards:
         """The sum over one copy of each shard."""
         return self._reduce(tensor, self._mesh.get_all_groups()[-1:], dist.ReduceOp.SUM)
 
+    def max(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, self._mesh.get_all_groups()[-1:], dist.ReduceOp.MAX)
+
     def mean(self, tensor: Tensor) -> Tensor:
         """The mean over all the ranks, summed in double precision."""
         wide = tensor.to(torch.promote_types(tensor.dtype, torch.float64))

@@ -70,6 +70,13 @@ def check(method: Method, comm: Communicator) -> None:
             )
 
 
+def takes_nonlinear(method: Method, network: Network) -> bool:
+    """Whether the method would have accepted `max_grad_norm`."""
+    keys = (key for part in (method.rule, method.estimator) for key in traits_of(part).refuses)
+    asks = [set(features_of(key)) - {"nonlinear"} for key in keys if "nonlinear" in features_of(key)]
+    return not asks or not any(map(set(_features(method, network)).issuperset, asks))
+
+
 def _steps_first(traits: Traits) -> bool:
     return bool(traits.options.get("adapt_then_combine"))
 

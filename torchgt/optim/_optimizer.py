@@ -14,6 +14,7 @@ from ..comm._channels._exchange import Exchange
 from ..comm._communicator import Communicator, network_of
 from ..comm._default import expect_model_of, resolve
 from . import _compatibility, _frameworks
+from ._clipping import Limit
 from ._engine._engine import Engine
 from ._engine._finite import POLICIES
 from ._engine._session import TrainingSession
@@ -25,6 +26,7 @@ from ._interface._traits import traits_of
 from ._method import Method
 from ._shown import ShownState
 from ._state_dict import State, decode, encode
+from ._torch_clipping import ClipCalls
 from ._transforms import Transform
 
 Closure = Callable[[], Any]
@@ -85,6 +87,7 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         self._signature: list[Any] = []
         self._shown = ShownState()
         self._index: Any = None
+        self._clip_calls = ClipCalls()
         # Lightning's wrapper inherits our methods and forwards only reads. Those that assign start here.
         self._unwrapped: Any = weakref.ref(self)
         self._session.network.after_meetings(self._announce_changes)
@@ -125,6 +128,11 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
             self._session.network, {f"parameter {i}": p for i, p in params if p.requires_grad}
         )
         self.param_groups.append(group)
+        self._watch_clipping(group["params"])
+
+    def _watch_clipping(self, params: Iterable[Tensor]) -> None:
+        if self.comm.num_nodes > 1:
+            self._clip_calls.watch(params)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step together with the neighbors. Returns the closure's loss, if there is a closure."""
@@ -217,13 +225,16 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
     @torch.no_grad()
     def _build(self, state: State, params: list[Tensor], groups: Any = None) -> Engine:
         self._check_layout(layout := self._layout(state, params, groups))
-        engine = Engine(self._method, layout, self.comm, self._session, state.steps, state.pending)
+        engine = Engine(
+            self._method, layout, self.comm, self._session, state.steps, state.pending, self._clip_calls
+        )
         state.copy_into(engine)
         return engine
 
     def _install(self, engine: Engine | None, own: dict[Any, Any] | None = None) -> None:
         self._engine = engine
         self._shown.show(engine, own)
+        self._watch_clipping(param for group in self.param_groups for param in group["params"])
         self._signature = self._describe_params(engine.layout.cohorts.__contains__) if engine else []
 
     @not_compiled
@@ -342,6 +353,11 @@ def steps_of(optimizer: DecentralizedOptimizer) -> int:
 
 def method_of(optimizer: DecentralizedOptimizer) -> Method:
     return optimizer._method  # noqa: SLF001
+
+
+def limit_next_step(optimizer: DecentralizedOptimizer, size: float, order: float | None = 2.0) -> None:
+    """Clip the next step by a norm of this order, or by value, whether or not `.grad` is still scaled."""
+    optimizer._clip_calls.add(Limit(size, order))  # noqa: SLF001
 
 
 def prepare_load(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> Callable[[], None]:

@@ -5,7 +5,7 @@ fixed point, since the nodes' own gradients do not vanish at the optimum; so tho
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._utils._arguments import as_number
+from ._clipping import Clipper, Limit
 from ._interface import Segment, Step
 from ._interface._store import Store
 from ._interface._traits import Refusals
@@ -28,8 +29,8 @@ class Transform:
     moments: tuple[str, ...] = ()
     """The state that describes the loss and not one node's links, so that another node can take it over."""
     refuses: Refusals = MappingProxyType({})
-    known_scale: Tensor | None = None
-    """What `clipping` found for this step's whole direction, if `descend` sees only a piece of it."""
+    clips_momentum = False
+    """Whether the rule clips what it sends, and not only the direction of its own step."""
 
     def __init__(self, max_grad_norm: float | None = None) -> None:
         if max_grad_norm is not None and max_grad_norm != math.inf:
@@ -49,11 +50,23 @@ class Transform:
     def setup(self, store: Store) -> None:
         self.store = store
 
+    def set_up_clipping(self, has_neighbors: bool, takes_nonlinear: bool) -> None:
+        """Once the rule is set up. One that needs a linear step gets a gradient that is already clipped."""
+        self._clips_first = not takes_nonlinear
+        is_corrected = takes_nonlinear and not (self.store.rate_matters or self.clips_momentum)
+        self.clipper = Clipper(self.store, has_neighbors and not is_corrected, self.clips_momentum)
+
+    def begin(self, limits: Sequence[Limit]) -> None:
+        """Take this step's limits, beside `max_grad_norm`."""
+        self.clipper.begin([*limits] if self.max_grad_norm is None else [Limit(self.max_grad_norm), *limits])
+
     def overwrites_gradient(self, segment: Segment) -> bool:
         return any(segment.options.get(name) for name in ("maximize", "weight_decay", "nesterov"))
 
     def prepare(self, step: Step, x: Tensor, gradient: Tensor) -> Tensor:
         """What the rule gets in place of `gradient`, which may be overwritten. Zero on skipped nodes."""
+        if self._clips_first and (factors := self.clipper.factors(step, gradient)) is not None:
+            gradient.mul_(factors)
         for segment in step.segments:
             if segment.options.get("maximize"):
                 segment.of(gradient).neg_()
@@ -62,27 +75,23 @@ class Transform:
         return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
-        scale = self.clipping(direction)
+        scale = self.clipping(step, direction)
         for segment in step.segments:
             if scale is None:
                 segment.of(x).add_(segment.of(direction), alpha=-segment.lr)
             else:
-                segment.of(x).addcmul_(segment.of(direction), scale, value=-segment.lr)
+                segment.of(x).addcmul_(segment.of(direction), segment.of(scale), value=-segment.lr)
 
     def finish(self, step: Step) -> None:
         """Count the step. Only this runs once in it: the calls above may run once for each block."""
+        self.clipper.finish(step)
 
     def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
         gradient.add_(x, alpha=decay)
 
-    def clipping(self, direction: Tensor) -> Tensor | None:
-        """Each node's factor, as `torch.nn.utils.clip_grad_norm_` would choose it."""
-        if self.max_grad_norm is None or self.known_scale is not None:
-            return self.known_scale
-        norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
-        if shards := self.store.layout.shards:
-            norm = shards.sum(norm.square()).sqrt_()
-        return (self.max_grad_norm / (norm + 1e-6)).clamp_(max=1)
+    def clipping(self, step: Step, direction: Tensor) -> Tensor | None:
+        """What to multiply a rule's direction by, in its shape, if anything."""
+        return None if self._clips_first else self.clipper.factors(step, direction)
 
     def complete(self, assigned: dict[str, Any]) -> None:
         """Add to what a user has assigned in one parameter's state whatever follows from it."""
@@ -147,6 +156,7 @@ class Momentum(Transform):
                 b.mul_(_unless_skipped(step, started, momentum, 1)).addcmul_(own, 1 - dampening * started)
 
     def finish(self, step: Step) -> None:
+        super().finish(step)
         for number, segment in enumerate(step.segments):
             if segment.options["momentum"]:
                 started = self.store.count("momentum_started").of_segments[number]
@@ -234,6 +244,7 @@ class Adaptive(Transform):
     def finish(self, step: Step) -> None:
         self.steps.values.add_(1 if step.skipped is None else ~step.skipped)
         self._known_in = None  # a step holds the user's closure
+        super().finish(step)
 
 
 class Adam(Adaptive):
@@ -250,10 +261,10 @@ class Adam(Adaptive):
         super().setup(store)
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
-        scale = self.clipping(direction)
-        for segment, count, (own, d) in self.steps.runs(step.segments, x, direction):
+        scales = [] if (scale := self.clipping(step, direction)) is None else [scale]
+        for segment, count, (own, d, *share) in self.steps.runs(step.segments, x, direction, *scales):
             factors, mean = self._factors(step, segment, count), segment.of(self.mean)
-            d = d if scale is None else torch.mul(d, scale, out=self._scratch_like(d))
+            d = torch.mul(d, share[0], out=self._scratch_like(d)) if share else d
             mean.lerp_(d, factors.first)
             self._move(factors, segment, own, mean, d)
 
@@ -266,10 +277,15 @@ class AdamOfMomentum(Adaptive):
     """
 
     moments = (*Adaptive.moments, "tracker")
+    clips_momentum = True
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
-        for segment, count, (own, mean) in self.steps.runs(step.segments, x, direction):
+        shares = [] if (whole := self.clipper.shrinkage(step, direction)) is None else [whole]
+        for segment, count, (own, mean, *share) in self.steps.runs(step.segments, x, direction, *shares):
             factors = self._factors(step, segment, count)
+            if share:
+                part = share[0] if share[0].stride(1) else share[0][:, :1]
+                factors = factors._replace(unaveraged=factors.unaveraged * part, size=factors.size * part)
             sample = torch.mul(mean, factors.unaveraged, out=self._scratch_like(mean))
             self._move(factors, segment, own, mean, sample)
 

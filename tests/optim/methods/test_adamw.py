@@ -10,6 +10,7 @@ import torch
 import torchgt
 from tests.support.loops import assert_close, backward_of, flat, mlp, train
 from tests.support.modes import MODES
+from tests.support.oracles.clipping import Clip
 from tests.support.problems import BIAS, ONE_WAY, SCHEDULE, assert_near, starts_apart
 from tests.support.training import Case, falling, run_cases
 from torchgt.topology import one_peer_exponential, ring
@@ -23,17 +24,15 @@ def mixed_momentum(case):
     lr[BIAS] = (case.second_group or {}).get("lr", case.lr)
     x = problem.start
     m = c = square = most = np.zeros_like(x)
-    points, momenta = [x], []
+    points, momenta, clip = [x], [], Clip(options.get("max_grad_norm"), beta1)
     for k in range(case.steps):
         W = case.network[k % len(case.network)]
         g = np.array([problem.gradient(i, j, x[i]) for i, j in enumerate(case.samples[k])])
         e = W @ (m + c) - (m + c)
         m, c = m + 0.4 * e, c + 0.1 * e
         corrected = c + (-g if options.get("maximize") else g)
-        norms = np.linalg.norm(corrected, axis=1, keepdims=True)
-        g = corrected * np.minimum(1, options.get("max_grad_norm", np.inf) / (norms + 1e-6)) - c
-        m = beta1 * m + (1 - beta1) * g
-        mean = (m + c) / (1 - beta1 ** (k + 1))
+        m = beta1 * m + (1 - beta1) * (clip(corrected) - c)
+        mean = clip.shrinkage * (m + c) / (1 - beta1 ** (k + 1))
         square = beta2 * square + (1 - beta2) * mean**2 / (1 - beta1)
         most = np.maximum(most, square) if options.get("amsgrad") else square
         move = mean / (np.sqrt(most / (1 - beta2 ** (k + 1))) + options.get("eps", 1e-8))

@@ -14,11 +14,13 @@ from ...comm._channels._plain import Channel, Lane
 from ...comm._communicator import Communicator
 from ...comm._open._channel import OpenChannel
 from ...compression import Compact
+from .._compatibility import takes_nonlinear
 from .._interface import Estimator, Rule, Step, Workspace
 from .._interface._layout import Layout
 from .._interface._store import Store
 from .._interface._traits import traits_of
 from .._method import Method
+from .._torch_clipping import ClipCalls
 from . import _blocks, _pieces
 from ._ddp import warn_of_ddp
 from ._finite import FiniteGuard
@@ -65,7 +67,9 @@ class Engine:
         session: TrainingSession,
         steps: int,
         pending: Pending,
+        clip_calls: ClipCalls,
     ) -> None:
+        self.clip_calls = clip_calls
         self.method, self.layout, self.session, self.steps = method, layout, session, steps
         self.name, self.local_steps, self.network = method.name, method.local_steps, session.network
         self.phase, self.moved, self._overlap = Phase.UNJOINED, False, method.overlap
@@ -83,6 +87,7 @@ class Engine:
         self.transform.setup(store)
         private = {*store.vectors, ROUND_START}
         (rule := copy.copy(method.rule)).setup(work)
+        self.transform.set_up_clipping(comm.num_nodes > 1, takes_nonlinear(method, self.network))
         self._estimator, self._rule = (
             Watched(part, [*store.vectors.values()]) for part in (self.estimator, rule)
         )
@@ -164,7 +169,9 @@ class Engine:
     def step(self, closure: Callable[[], Any] | None, index: Any, grad_scale: Any, found_inf: Any) -> Any:
         """Communicate first and commit second, so that a step that fails changes nothing."""
         step = Step(self, closure, index, grad_scale, found_inf)
+        self.clip_calls.undo()
         loss = self.estimator.evaluate(step)
+        self.transform.begin(self.clip_calls.limits)
         self.network.check_usable()
         self.join()
         pending, round_ = self.upkeep.pending, self.steps // self.local_steps
@@ -172,23 +179,20 @@ class Engine:
         if self.steps % self.local_steps == 0:
             self.upkeep.restart_if_due(round_)
         self._send(step.ends_round)
+        is_plain = not (pending.edited or self.transform.clipper.limits)
         if self._pieces:
             self._update_in_pieces(step, self._pieces, grad_scale, found_inf)
-        elif (
-            self._blocks
-            and found_inf is None
-            and not pending.edited
-            and (gradients := self._blocks.gradients())
-        ):
+        elif self._blocks and found_inf is None and is_plain and (gradients := self._blocks.gradients()):
             self.phase = Phase.EMPTY
             self._blocks.update(step, self.transform, gradients)
             self.transform.finish(step)
-        elif self._compiled and not pending.edited:
+        elif self._compiled and is_plain:
             self._update_compiled(step, self._compiled, found_inf)
         else:
             self._update(step, found_inf)
         self.steps = self.session.step = self.steps + 1
         pending.untrained.clear()
+        self.clip_calls.limits.clear()
         if step.ends_round:
             self.phase, pending.edited = Phase.EMPTY, []
             if self.network.control.size > 1 or self.network.is_open:

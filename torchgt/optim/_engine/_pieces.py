@@ -89,12 +89,6 @@ class _Rehearsal(Step):
 
     def __init__(self, step: Step) -> None:
         vars(self).update(vars(step))
-        self.norm: Tensor | None = None
-
-    def clip(self, direction: Tensor) -> Tensor:
-        if self.norm is None:
-            self.norm = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
-        return direction
 
     def descend(self, x: Tensor, direction: Tensor) -> None:
         self.clip(direction)
@@ -152,9 +146,8 @@ class Pieces:
     def update(self, step: Step, transform: Transform, grad_scale: Any, muted: list[slice]) -> None:
         """In the columns `muted`, only the parameters are mixed."""
         channel, layout, self._muted = self._channel, self._layout, muted
-        if transform.max_grad_norm is not None:
-            transform.known_scale = None
-            transform.known_scale = transform.clipping(self._rehearse(step, transform, grad_scale))
+        if transform.clipper.limits:
+            self._rehearse(step, transform, grad_scale)
         parameters = _Columns(layout, layout.held().__getitem__)
         for piece, block, x, gradient in self._gathered(parameters, grad_scale):
             channel.mix_parameters(piece)
@@ -174,9 +167,10 @@ class Pieces:
                 if lane.name != "parameters":
                     lane.mute(slice(max(columns.start - first, 0), max(columns.stop - first, 0)))
 
-    def _rehearse(self, step: Step, transform: Transform, grad_scale: Any) -> Tensor:
-        """The norm of each piece's direction, which clipping needs first. So run the rule, and undo it."""
-        layout, vectors, norms = self._layout, self._store.vectors, []
+    def _rehearse(self, step: Step, transform: Transform, grad_scale: Any) -> None:
+        """Clipping needs the norm of the whole direction first. So run the rule, and undo it."""
+        layout, vectors = self._layout, self._store.vectors
+        transform.clipper.rehearse()
         parameters = _Columns(layout, layout.held().__getitem__)
         for piece, block, x, gradient in self._gathered(parameters, grad_scale):
             known = [name for name in vectors if name in transform.before_descent or name in block.vectors]
@@ -187,12 +181,11 @@ class Pieces:
             saved = [self._saved[name][:, : x.shape[1]] for name in known]
             copy_all(saved, state)
             self._mix_others(piece, block)
-            block.run(rehearsal := _Rehearsal(step), transform, x, gradient, gradient)
+            block.run(_Rehearsal(step), transform, x, gradient, gradient)
             copy_all(state, saved)
             for name in vectors.keys() & transform.before_descent - set(known):  # made just now
                 vectors[name][:, piece.columns].zero_()
-            norms.append(torch.zeros_like(x[:, :1]) if rehearsal.norm is None else rehearsal.norm)
-        return torch.cat(norms, dim=1)
+        transform.clipper.end_rehearsal()
 
     def _gathered(
         self, parameters: _Columns, grad_scale: Any

@@ -88,12 +88,7 @@ class Upkeep:
         return spans
 
     def _columns_of(self, params: set[Tensor]) -> list[slice]:
-        layout, spans = self._store.layout, list[slice]()
-        for param, columns in zip(layout.params, layout.columns, strict=True):
-            if param in params:
-                adjacent = spans and spans[-1].stop == columns.start
-                spans.append(slice(spans.pop().start, columns.stop) if adjacent else columns)
-        return spans
+        return self._store.layout.spans(set(map(id, params)))
 
     def average_frozen(self, network: Network) -> None:
         """Gossip no longer brings these together, so the nodes would differ in them for good."""

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -125,6 +125,15 @@ class Layout:
         self.shapes.append(shape)
         self.columns.append(slice(self.size, self.size + shape.numel()))
         self.size += shape.numel()
+
+    def spans(self, ids: Container[int] | None) -> list[slice]:
+        """The columns of the parameters with these ids, or of all, with adjacent ones joined."""
+        spans: list[slice] = []
+        for param, columns in zip(self.params, self.columns, strict=True):
+            if ids is None or id(param) in ids:
+                adjacent = spans and spans[-1].stop == columns.start
+                spans.append(slice(spans.pop().start, columns.stop) if adjacent else columns)
+        return spans
 
     def split(self, flat: Tensor, lead: tuple[int, ...] | None = None) -> list[Tensor]:
         """Views of `flat` in the parameters' shapes, or with `lead` in place of the node dimension."""

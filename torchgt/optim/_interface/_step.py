@@ -21,6 +21,7 @@ class Host(Protocol):
     moved: bool
     estimator: Any
     transform: Any
+    clip_calls: Any
 
     def exchange_late(self) -> None: ...
 
@@ -88,7 +89,9 @@ class Step:
             param.grad = None
         self._elsewhere = False
         with torch.enable_grad():
-            return self.closure(*args)
+            loss = self.closure(*args)
+        self._engine.clip_calls.undo()
+        return loss
 
     def gradient_at(self, point: Tensor, out: Tensor, buffers: Iterable[Tensor] = ()) -> Tensor:
         """The closure's gradient at other parameters. Call `evaluate` afterwards, for the one at the present.
@@ -136,7 +139,7 @@ class Step:
 
     def clip(self, direction: Tensor) -> Tensor:
         """Scale each node's row in place, so that its norm is at most any `max_grad_norm`."""
-        scale = self._engine.transform.clipping(direction)
+        scale = self._engine.transform.clipping(self, direction)
         return direction if scale is None else direction.mul_(scale)
 
     def exchange(self) -> None:

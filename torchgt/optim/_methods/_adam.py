@@ -32,6 +32,8 @@ class GTAdamW(DecentralizedOptimizer):
         params, lr, betas, eps, weight_decay, maximize: As in `torch.optim.AdamW`.
         amsgrad: As in torch. To reach an optimum at a constant `lr` and stay there, pass True and no decay.
         max_grad_norm: Clips g + c, each node's estimate of the mean gradient, before it enters the momentum.
+            The correction learns from the momentum, so the limit rises while the gradient stays above it,
+            and the step shrinks to match. A sudden spike is cut, and the optimum stays where it is.
         local_steps: Only 1 is accepted. Other arguments are as for `GTSGD`.
 
     Example:

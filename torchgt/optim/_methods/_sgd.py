@@ -27,8 +27,8 @@ class GTSGD(SGDLike):
             in a second round that cannot be hidden.
         overlap: Exchange during the next forward and backward pass. Nothing is stale: False gives the same
             bits, unless you edit the parameters between steps, which neighbors then see a step sooner.
-        max_grad_norm: Clip each node's direction d to this norm. Unlike clipping `.grad`, it leaves the
-            optimum where it is.
+        max_grad_norm: Clip each node's direction d to this norm, which leaves the optimum where it is. A call
+            of torch's `clip_grad_norm_` before the step does the same.
         compressor: From `torchgt.compression`, such as `Quantize(bits=8)`. The optimum stays where it is.
         local_steps: Communicate once in this many steps. Tracking corrects the drift between rounds.
         gossip_rounds: Communicate this many times in a step. Only the first round can overlap.

@@ -48,7 +48,7 @@ class MomentumTracking(Tracking):
         momentum = self.tracker.sent
         self.tracker.mix_into(self.correction, self._gain)
         self.tracker.mix_into(momentum, self._mixing, repay=False)
-        # This is zero on every node at the optimum, so clipping it does not move the optimum.
+        # The correction learns from what gets through, so here the limit gives way to a lasting gradient.
         corrected = step.clip(torch.add(gradient, self.correction, out=self.corrected))
         if step.skipped is not None:
             torch.where(step.skipped, momentum, corrected, out=corrected)

@@ -1,0 +1,175 @@
+"""Clipping that leaves the optimum where it is.
+
+A tracker is zero on every node at the optimum, so a rule that steps along one can clip it as torch would. A
+limit must give way where it would also cut what tells the nodes' data apart: a node's own gradient, or the
+momentum from which `GTAdamW` learns its correction. There it still cuts a sudden spike, but rises to let a
+gradient that stays large through.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._interface import Step
+from ._interface._store import Store
+
+_AT_ONCE = 2**12  # numbers that torch may add up in one float
+_HEADROOM = 4
+_SLOW = 0.98
+_MEAN_NORMS = "mean_norms"
+
+
+class Limit(NamedTuple):
+    """At most `size`, in the norm of this `order`, or in each number if that is None.
+
+    Attributes:
+        params: The ids of the parameters that it covers, or None for all.
+    """
+
+    size: float
+    order: float | None = 2.0
+    params: frozenset[int] | None = None
+
+
+def row_norms(values: Tensor, order: float = 2.0) -> Tensor:
+    """As `[rows, 1]`. torch keeps one running sum for a row, which is 6% short at 350 million numbers."""
+    while (width := values.shape[1]) > _AT_ONCE:
+        whole = width - width % _AT_ONCE
+        norms = torch.linalg.vector_norm(values[:, :whole].unflatten(1, (-1, _AT_ONCE)), order, dim=2)
+        values = norms if whole == width else torch.cat([norms, row_norms(values[:, whole:], order)], dim=1)
+    return torch.linalg.vector_norm(values, order, dim=1, keepdim=True)
+
+
+class Clipper:
+    """Applies one step's limits to a direction, which it may see whole or a piece at a time.
+
+    With m the running mean of the clipped norm, a limit that gives way is size + 4 max(m - size / 2, 0).
+
+    Args:
+        like_momentum: Whether that mean forgets as fast as Adam's first moment. Otherwise it is slower, so
+            that the large gradients at the start of a run stay clipped.
+
+    Attributes:
+        limits: This step's.
+    """
+
+    def __init__(self, store: Store, gives_way: bool, like_momentum: bool) -> None:
+        self._store, self._gives_way, self._like_momentum = store, gives_way, like_momentum
+        self.limits: Sequence[Limit] = ()
+        self._spans: list[list[slice]] = []
+        self._norms: Tensor | None = None  # [rows, limits]
+        self._pieces: dict[int, Tensor] | None = None
+
+    def begin(self, limits: Sequence[Limit]) -> None:
+        layout, self._norms, self._pieces = self._store.layout, None, None
+        if limits != self.limits:
+            self.limits = limits
+            self._spans = [layout.spans(each.params) for each in limits]
+
+    def rehearse(self) -> None:
+        """Until `end_rehearsal`, `factors` only measures the pieces that it is shown."""
+        self._pieces = {}
+
+    def end_rehearsal(self) -> None:
+        pieces, self._pieces = self._pieces, None
+        self._norms = self._total([*pieces.values()]) if pieces else None
+
+    def factors(self, step: Step, direction: Tensor) -> Tensor | None:
+        """What to multiply `direction` by, in its shape, or None if there is no limit."""
+        if not (self.limits and direction.numel()):
+            return None
+        start = step.segments[0].columns.start
+        if self._pieces is not None:
+            self._pieces.setdefault(start, self._measure(start, direction))
+            return None
+        if self._norms is None or self._store.piece is None:
+            self._norms = self._total([self._measure(start, direction)])
+        sizes = self._sizes()
+        return self._spread(start, direction, sizes, (sizes / (self._norms + 1e-6)).clamp_(max=1))
+
+    def shrinkage(self, step: Step, like: Tensor) -> Tensor | None:
+        """Takes a running mean of clipped directions back to the size that fixed limits would give it."""
+        if not self._gives_way or self._norms is None:
+            return None
+        shares = (self._given() / self._next_means(step)).clamp_(max=1)
+        return self._spread(step.segments[0].columns.start, like, None, shares)
+
+    def finish(self, step: Step) -> None:
+        if self._gives_way and self._norms is not None:
+            self._store.values[_MEAN_NORMS] = self._next_means(step)
+
+    def _given(self) -> Tensor:
+        assert self._norms is not None
+        return torch.cat([torch.full_like(self._norms[:, :1], each.size) for each in self.limits], dim=1)
+
+    def _means(self) -> Tensor:
+        assert self._norms is not None
+        means = self._store.values.get(_MEAN_NORMS)
+        if means is None or means.shape != self._norms.shape:
+            return torch.zeros_like(self._norms)
+        return means.to(self._norms.dtype)
+
+    def _sizes(self) -> Tensor:
+        given = self._given()
+        return given + _HEADROOM * (self._means() - given / 2).clamp_(min=0) if self._gives_way else given
+
+    def _next_means(self, step: Step) -> Tensor:
+        assert self._norms is not None
+        decay = float(self._store.layout.segments[0].options["betas"][0]) if self._like_momentum else _SLOW
+        means = self._means()
+        moved = means.lerp(torch.minimum(self._norms, self._sizes()), 1 - decay)
+        return moved if step.skipped is None else torch.where(step.skipped, means, moved)
+
+    def _within(self, number: int, start: int, width: int) -> Iterator[slice]:
+        """A limit's columns in a piece, counted from the piece's `start`."""
+        for span in self._spans[number]:
+            if (first := max(span.start - start, 0)) < (end := min(span.stop - start, width)):
+                yield slice(first, end)
+
+    def _measure(self, start: int, direction: Tensor) -> Tensor:
+        norms = []
+        for number, limit in enumerate(self.limits):
+            order, spans = _order(limit), self._within(number, start, direction.shape[1])
+            parts = [row_norms(direction[:, span], order) for span in spans]
+            norms.append(_joined(parts, order) if parts else direction.new_zeros(len(direction), 1))
+        return norms[0] if len(norms) == 1 else torch.cat(norms, dim=1)
+
+    def _total(self, pieces: list[Tensor]) -> Tensor:
+        shards, norms = self._store.layout.shards, []
+        if len(pieces) == 1 and not shards:
+            return pieces[0]
+        for number, order in enumerate(map(_order, self.limits)):
+            norm = _joined([each[:, number : number + 1] for each in pieces], order)
+            if shards:
+                norm = shards.max(norm) if order == math.inf else shards.sum(norm**order) ** (1 / order)
+            norms.append(norm)
+        return torch.cat(norms, dim=1)
+
+    def _spread(self, start: int, direction: Tensor, sizes: Tensor | None, shares: Tensor) -> Tensor:
+        """Each limit's share, over its columns. Given their `sizes`, limits on values work on each number."""
+        width, by_value = (
+            direction.shape[1],
+            [sizes is not None and each.order is None for each in self.limits],
+        )
+        spans = [list(self._within(number, start, width)) for number in range(len(self.limits))]
+        if all(each == [slice(0, width)] for each in spans) and not any(by_value):
+            return shares.amin(dim=1, keepdim=True).expand_as(direction)
+        factors = torch.ones_like(direction)
+        for number, own in enumerate(spans):
+            for span in own:
+                share = shares[:, number : number + 1]
+                if sizes is not None and by_value[number]:
+                    share = sizes[:, number : number + 1] / direction[:, span].abs()
+                factors[:, span].clamp_(max=share)
+        return factors
+
+
+def _order(limit: Limit) -> float:
+    return math.inf if limit.order is None else limit.order
+
+
+def _joined(norms: list[Tensor], order: float) -> Tensor:
+    return norms[0] if len(norms) == 1 else row_norms(torch.cat(norms, dim=1), order)
