@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._utils._health import allowed_in, flaw_of, is_weight, weights_of
+from .._models._health import allowed_in, flaw_of, is_weight, weights_of
 from .._utils._internals import is_module_state_dict, pytree
 from .._utils._memory import holds_values
 from .._utils._sharding import local

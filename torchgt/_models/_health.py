@@ -5,8 +5,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor, nn
 
-from ._memory import holds_values
-from ._sharding import local
+from .._utils._memory import holds_values
+from .._utils._sharding import local
 
 _FLAWS = {"NaN": torch.isnan, "inf": torch.isposinf, "-inf": torch.isneginf}
 
