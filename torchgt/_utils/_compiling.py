@@ -1,10 +1,15 @@
 """numba, which is optional and slow to import, so that only those who use a compiled loop load it."""
 
 import functools
+import hashlib
 import importlib.util
+import inspect
 import os
+import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -36,10 +41,39 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     import numba
 
     options |= {"nogil": True, "error_model": "numpy"}
+    # numba copies the functions and constants of other files into a kernel, but watches only the kernel's own
+    # file. It names the cache after the function, so a name that follows them all never finds a stale one.
+    inputs = (
+        _source_digest(this := sys.modules[__name__]),
+        _inputs_of(sys.modules[function.__module__], {this}),
+    )
+    function.__qualname__ += "_" + hashlib.sha256(repr(inputs).encode()).hexdigest()[:12]
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder can be written to
         return numba.njit(function, **options)
+
+
+def _inputs_of(module: ModuleType, seen: set[ModuleType]) -> list[Any]:
+    """A module's source and constants, and those of the modules in its package whose names it imports."""
+    seen.add(module)
+    inputs: list[Any] = [_source_digest(module)]
+    for name, value in list(vars(module).items()):
+        if isinstance(value, int | float | str | tuple) and not name.startswith("__"):
+            inputs.append((name, value))
+        elif (origin := inspect.getmodule(value)) and origin not in seen and _top(origin) == _top(module):
+            inputs += _inputs_of(origin, seen)
+    return inputs
+
+
+def _top(module: ModuleType) -> str:
+    return module.__name__.partition(".")[0]
+
+
+@functools.cache
+def _source_digest(module: ModuleType) -> str:
+    file = Path(module.__file__ or "")
+    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
 
 
 @functools.cache
