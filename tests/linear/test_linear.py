@@ -15,6 +15,7 @@ from tests.support.problems import SCHEDULE, assert_near
 from torchgt import compose, linear
 
 COUNTS, FEATURES, L2, STEPS = (3, 5, 4, 2), 4, 0.1, 30
+SIZES = [4 * count / sum(COUNTS) for count in COUNTS]
 TOPOLOGY = torchgt.Topology.from_schedule(SCHEDULE)
 KINDS = ("squares", "logistic", "softmax")
 AUTOGRAD = {
@@ -85,14 +86,14 @@ def plain_module(kind):
 def with_autograd(comm, kind, method, samples):
     x, y = node_data(kind, comm.node)
     module = plain_module(kind)
-    groups = [{"params": [module.weight], "weight_decay": L2}, {"params": [module.bias]}]
+    groups = [{"params": [module.weight], "weight_decay": L2 * SIZES[comm.node]}, {"params": [module.bias]}]
     extra = {"num_components": len(x)} if method in TABLED else {}
     optimizer = AUTOGRAD[method](groups, 0.2, comm=comm, **extra)
 
     def backward(j=None):
         rows = slice(None) if j is None else slice(j, j + 1)
         optimizer.zero_grad()
-        plain_loss(kind, module(x[rows]), y[rows]).backward()
+        (SIZES[comm.node] * plain_loss(kind, module(x[rows]), y[rows])).backward()
 
     if extra:
         optimizer.initialize(backward)
@@ -168,12 +169,11 @@ def test_fit_reaches_the_point_where_the_plain_objective_is_flat(kind):
     assert epochs == list(range(1, 501))
     module = plain_module(kind)
     module.load_state_dict({"weight": model.weight[2], "bias": model.bias[2]})
-    losses = [plain_loss(kind, module(x), y) for x, y in (node_data(kind, node) for node in range(4))]
-    objectives = torch.stack(losses) + L2 * module.weight.square().sum() / 2
-    objectives.mean().backward()
+    x, y = map(torch.cat, zip(*(node_data(kind, node) for node in range(4)), strict=True))
+    objective = plain_loss(kind, module(x), y) + L2 * module.weight.square().sum() / 2
+    objective.backward()
     assert max(param.grad.abs().max() for param in module.parameters()) < 1e-10
-    assert_near(model.loss().detach(), objectives.detach(), 1e-9)
-    x, _ = node_data(kind, 0)
+    assert_near(comm.average(model.loss()), objective.detach(), 1e-9)
     assert_near(model(x)[2].detach(), module(x).detach())
 
 

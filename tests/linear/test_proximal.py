@@ -10,7 +10,7 @@ import torch
 from scipy import special
 
 import torchgt
-from tests.linear.test_linear import COUNTS, KINDS, L2, build, node_data
+from tests.linear.test_linear import COUNTS, KINDS, L2, SIZES, build, node_data
 from tests.support.modes import MODES, launch
 from tests.support.problems import assert_near
 from torchgt import linear
@@ -76,9 +76,7 @@ def optimum(kind, intercept):
     penalty = penalty_of(nodes[0][0], intercept)
 
     def condition(x):
-        terms = [
-            [term / len(node) / 4 for term in sample.derivatives(x)] for node in nodes for sample in node
-        ]
+        terms = [[term / sum(COUNTS) for term in sample.derivatives(x)] for node in nodes for sample in node]
         return sum(g for g, _ in terms) + penalty * x, sum(h for _, h in terms) + np.diag(penalty)
 
     return root(condition, 0 * penalty)
@@ -108,9 +106,9 @@ def textbook_dsba(kind, lr, draws):
         before, x, g = x, np.empty_like(x), np.empty_like(x)
         for i, j in enumerate(draw):
             offset = tables[i].mean(axis=0) - tables[i][j]
-            x[i] = prox(nodes[i][j], known[i] - lr * offset, lr, penalty)
+            x[i] = prox(nodes[i][j], known[i] - lr * SIZES[i] * offset, lr * SIZES[i], penalty)
             tables[i][j] = nodes[i][j].derivatives(x[i])[0]
-            g[i] = tables[i][j] + offset + penalty * x[i]
+            g[i] = SIZES[i] * (tables[i][j] + offset + penalty * x[i])
         yield x
 
 
@@ -119,7 +117,7 @@ def textbook_adfs(kind, steps, seed):
     nodes = samples_of(kind, False)
     samples = [(i, sample) for i, node in enumerate(nodes) for sample in node]
     most = {"squares": 1, "logistic": 1 / 4, "softmax": 1 / 2}[kind]
-    S = np.array([L2] * 4 + [most * s.features @ s.features / COUNTS[i] for i, s in samples])
+    S = np.array([L2] * 4 + [most * s.features @ s.features / np.mean(COUNTS) for _, s in samples])
     edges = [(i, 4 + n) for n, (i, _) in enumerate(samples)] + sorted(GRAPH.edges)
     kappa = [1 + sum(S[b] for a, b in edges if a == i and b >= 4) / L2 for i in range(4)]
     gap = nx.laplacian_spectrum(GRAPH)[1]
@@ -143,7 +141,7 @@ def textbook_adfs(kind, steps, seed):
             rest = (1 - rho) * v + rho * y
             v = rest - eta * np.outer(A[:, e], A[:, e] / S @ y) / mu2[e]
             if b >= 4:
-                theta = prox(samples[b - 4][1], v[b] / eta, (1 / eta - 1 / S[b]) / COUNTS[a])
+                theta = prox(samples[b - 4][1], v[b] / eta, (1 / eta - 1 / S[b]) / np.mean(COUNTS))
                 new = (v[b] - eta * theta) / (1 - eta / S[b])
                 v[a], v[b], done = v[a] + v[b] - new, new, done + 1
             x = y + rho * R[e] / p[e] * (v - rest)
@@ -177,7 +175,7 @@ def test_adfs_follows_its_recursion(kind):
 def test_dsba_reaches_the_optimum_through_a_warm_up_from_zero_and_a_cut(kind):
     model, solver = make("dsba", kind, lr=4.0)
     scheduler = torch.optim.lr_scheduler.LambdaLR(solver, lambda k: min(k / 5, 1) if k < 30 else 0.25)
-    for _ in range(600):
+    for _ in range(650):
         solver.step()
         scheduler.step()
     assert residual(model, kind) < 1e-20
@@ -187,7 +185,7 @@ def test_dsba_reaches_the_optimum_through_a_warm_up_from_zero_and_a_cut(kind):
 def test_adfs_reaches_the_optimum(kind):
     comm = torchgt.MatrixCommunicator(TOPOLOGY)
     assert (
-        residual(linear.fit(build(kind, comm, intercept=False), "adfs", epochs=130, comm=comm), kind) < 1e-20
+        residual(linear.fit(build(kind, comm, intercept=False), "adfs", epochs=160, comm=comm), kind) < 1e-20
     )
 
 

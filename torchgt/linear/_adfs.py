@@ -16,7 +16,6 @@ from ..optim._state_dict import FORMAT_VERSION, KEY
 from ..topology._directed import require_fixed
 from ..topology._limits import check_dense
 from ..topology._spectrum import is_symmetric
-from ._features import Dense
 from ._models import LinearModel, check_model, check_nodes, problem_of, rows_of
 
 
@@ -63,17 +62,13 @@ class ADFS:
         features = problem.features.converted(lambda values: values.cpu().double())
         squares = features.squared_norms().numpy()
         self._features, self._targets = features, _array(problem.targets)
-        self._squares, self._counts = squares, np.array(model.counts)
-        self._plan(problem.curvature * squares / self._counts[:, None], model.l2)
+        # A node's loss is the sum of its samples' over this, so that every sample counts equally.
+        self._squares, self._count = squares, sum(model.counts) / len(model.counts)
+        self._plan(problem.curvature * squares / self._count, model.l2)
         self._nodes = _Vertices(rows_of(model).shape, 1, self._decay)
         # A sample's x and v stay multiples of its features, so it keeps only the factors.
         self._samples = _Vertices(self._targets.shape, 2, self._decay)
         self._steps = self._events = 0
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(features := state["_features"], np.ndarray):  # pickled by the first release
-            self._features = Dense(torch.from_numpy(features))
 
     def _plan(self, smoothness: np.ndarray, l2: float) -> None:
         """The constants of each edge: first the samples', then the links."""
@@ -134,7 +129,7 @@ class ADFS:
 
     def _compute(self, edge: int, node: int, sample: int) -> None:
         at, now, eta, smoothness = (node, sample), self._events, self._eta[edge], self._smoothness[edge]
-        features, square, count = self._features.row(*at), self._squares[at], self._counts[node]
+        features, square, count = self._features.row(*at), self._squares[at], self._count
         x = self._samples.x(at, now)
         v = 2 * self._samples.center[at] - x
         scores = self._nodes.x(node, now) @ features / self._l2 + square * (v / eta - x / smoothness)

@@ -15,6 +15,7 @@ class Data(NamedTuple):
         table, means: Each sample's slopes and each node's mean gradient. They are empty if there is no table.
         shares: For each node, one over its number of samples.
         weights: For each node, what the change from the table's slopes is multiplied by.
+        sizes: For each node, what its whole gradient is multiplied by.
         writes: Whether a step writes its slopes to the table.
     """
 
@@ -28,4 +29,5 @@ class Data(NamedTuple):
     means: Array
     shares: Array
     weights: Array
+    sizes: Array
     writes: bool

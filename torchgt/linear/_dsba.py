@@ -21,13 +21,15 @@ class Implicit(SAGA):
         self.problem.features.gather(self.rows, self.sample)
         self.old = self.table.index_select(0, self.rows)
         torch.addcmul(self.mean, self.old, self.sample, value=-1, out=out.view(self.shape))
+        self.weigh(out.view(self.shape))
 
     def prox(self, x: Tensor, lr: float) -> None:
         """Turn x into the point p = x - lr (the sample's gradient at p + l2 p), and note p's slopes."""
-        x, sample, penalty = x.view(self.shape), self.sample.to(x), lr * self.problem.penalty.to(x)
+        rates = lr * self.sizes
+        x, sample, penalty = x.view(self.shape), self.sample.to(x), rates * self.problem.penalty.to(x)
         shrink = penalty / (1 + penalty)  # 1 / (1 + penalty) would round a small l2 away
         x.addcmul_(x, shrink, value=-1)
-        direction = torch.addcmul(sample, sample, shrink, value=-1).mul_(lr)
+        direction = torch.addcmul(sample, sample, shrink, value=-1).mul_(rates)
         problem = sample @ x.mT, self.targets.index_select(0, self.rows).mT, sample @ direction.mT
         slopes = self.problem.prox(*(part.cpu().double().numpy() for part in problem))
         self.fresh = like(torch.from_numpy(slopes), self.table).mT
@@ -48,7 +50,8 @@ class DSBA(ClosedForm):
 
         x_{k+1} = prox_{lr f_j}(W x_k - lr (c_k + mean(T) - T_j)),    c_{k+1} = c_k + (I - W) x_k / (2 lr)
 
-    and then T_j is the gradient at x_{k+1}. On one node it is Point-SAGA.
+    and then T_j is the gradient at x_{k+1}. On one node it is Point-SAGA. As in `Solver`, f_j and T
+    are multiplied by the node's number of samples over the mean node's.
 
     Args:
         model: A `LeastSquares`, `Logistic` or `Softmax`.

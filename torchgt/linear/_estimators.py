@@ -14,7 +14,7 @@ from ..optim._estimators._components import Components
 from ..optim._estimators._table import REFRESH_EPOCHS
 from ..optim._interface import Estimator, Segment, Step, Traits, Workspace
 from ._arrays import LINKS, Data
-from ._models import LinearModel, check_model, problem_of, rows_of
+from ._models import LinearModel, check_model, problem_of, rows_of, sizes_of
 
 _DRAWS_AT_ONCE = 2**16
 _NUMBERS_IN_A_CALL = 2**26  # of the coefficients, over all its steps. Ctrl-C is not heard until it returns
@@ -27,6 +27,8 @@ class Sampled(Estimator):
     """Whether `_kernels.py` has this estimator."""
     writes = False
     """Whether each step writes to a table."""
+    takes_count_from_group = False
+    """Whether the model's `mean_count` follows the parameter group's."""
 
     def __init__(self, model: LinearModel, seed: int) -> None:
         check_model(model)
@@ -47,11 +49,20 @@ class Sampled(Estimator):
         self.values = work.values
         work.values["seed"] = self.seed
         self.share = self.problem.shares[:, :1].contiguous()
-        self._block = -1
+        self._block, self._dtype, self._mean_count = -1, work.dtype, 0.0
         self._data: Data | None = None
 
     def evaluate(self, step: Step) -> None:
         self.rows = upload(torch.from_numpy(self._rows(step, 1)[0]), self.targets.device)
+        if self.takes_count_from_group:
+            self.model.mean_count = step.segments[0].options["mean_count"]
+        if self._mean_count != self.model.mean_count:
+            self._mean_count, sizes = self.model.mean_count, sizes_of(self.model)
+            self.sizes: Tensor | float = (
+                sizes[0]
+                if len(set(sizes)) == 1
+                else torch.tensor(sizes, dtype=self._dtype, device=self.targets.device)[:, None, None]
+            )
 
     def _rows(self, step: Step, count: int) -> np.ndarray:
         """The samples of up to `count` steps. With a `count` above 1, an index has a row for each step.
@@ -105,9 +116,8 @@ class Sampled(Estimator):
         problem, shares = self.problem, self.share.numpy().reshape(-1)
         loss = self.targets.numpy()[..., 0], problem.penalty.numpy(), LINKS.index(problem.link)
         nothing = np.empty((0, 0), shares.dtype)
-        return Data(
-            *problem.features.arrays(), *loss, nothing, nothing, shares, np.ones_like(shares), self.writes
-        )
+        factors = shares, np.ones_like(shares), np.array(sizes_of(self.model), shares.dtype)
+        return Data(*problem.features.arrays(), *loss, nothing, nothing, *factors, self.writes)
 
     def estimate(self, step: Step, out: Tensor) -> None:
         x = rows_of(self.model)
@@ -115,6 +125,12 @@ class Sampled(Estimator):
         self._loss_gradient(x, out)
         if self.model.l2:
             out.addcmul_(x, self.problem.penalty)
+        self.weigh(out)
+
+    def weigh(self, gradient: Tensor) -> None:
+        """Count each node by its number of samples. The table stays that of the node's own mean loss."""
+        if isinstance(self.sizes, Tensor) or self.sizes != 1:
+            gradient.mul_(self.sizes)
 
     def _loss_gradient(self, x: Tensor, out: Tensor) -> None:
         torch.mul(self._slopes(x), self.sample, out=out)

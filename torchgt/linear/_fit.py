@@ -9,7 +9,7 @@ from ..comm._default import resolve
 from ._adfs import ADFS
 from ._dsba import DSBA
 from ._estimators import SVRG, Full
-from ._models import LinearModel, check_model, check_nodes
+from ._models import LinearModel, check_model, check_nodes, count_samples
 from ._solver import PARTS, Solver
 
 Model = TypeVar("Model", bound=LinearModel)
@@ -55,8 +55,8 @@ def fit(
     comm, epochs = resolve(comm), as_integer("epochs", epochs, 0)
     check_nodes(model, comm)
     estimator = PARTS[method][0] if method in PARTS else None
-    counts = model.counts if model.stacked else model.counts[0]
-    steps = 1 if estimator is Full else round(comm.average(counts).item())  # type: ignore[arg-type]
+    count_samples(model, comm)
+    steps = 1 if estimator is Full else round(model.mean_count)
     if estimator is SVRG:
         options.setdefault("inner_steps", steps)
     solver: ADFS | DSBA | Solver

@@ -90,6 +90,10 @@ def _estimate(data: Data, node: int, row: int, x: Array, g: Array, slopes: Array
             for k in range(len(out)):
                 out[k] = penalty[k] * own[k]
         _add_sample(data, row, factor, out, first)
+        size = data.sizes[node]
+        if size != 1:
+            for k in range(len(out)):
+                out[k] = size * out[k]
     return _is_finite(g[node, span[0] : span[1]])
 
 

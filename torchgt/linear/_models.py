@@ -10,6 +10,8 @@ from torch.nn import functional
 
 from .._utils._arguments import as_integer, as_number
 from ..comm import Communicator
+from ..comm._communicator import network_of
+from ..optim._optimizer import _optimizers
 from . import _prox
 from ._features import Dense, Features, Sparse, as_matrices, is_sparse
 from ._samples import Samples
@@ -37,12 +39,15 @@ class Problem(NamedTuple):
 class LinearModel(nn.Module):
     """A linear model together with the data of the nodes held here. It starts at zero.
 
-    A node's objective is its mean loss plus `l2 / 2` times the squared norm of the weights, not the
-    intercept.
+    The network's objective is the mean loss of all its samples, plus `l2 / 2` times the squared norm of the
+    weights, not the intercept.
 
     Attributes:
         coefficients: The one parameter, `[outputs, features]`, with the intercept as a last column if there
             is one. It leads with a node dimension if the data did.
+        counts: The number of samples of each node held here.
+        mean_count: The mean number of samples of a node.
+        is_counted: Whether `mean_count` covers the whole network, and not only the nodes held here.
     """
 
     _curvature: ClassVar[float]
@@ -54,6 +59,7 @@ class LinearModel(nn.Module):
         super().__init__()
         self.l2, self.intercept = as_number("l2", l2), bool(intercept)
         self.stacked, self.counts = samples.stacked, samples.counts
+        self.mean_count, self.is_counted = sum(self.counts) / len(self.counts), False
         real = samples.real().to(targets)[..., None]
         # The data are not buffers, as those are broadcast, averaged and saved along with the model.
         self._features = samples.features(self.intercept)
@@ -92,10 +98,17 @@ class LinearModel(nn.Module):
         return rows.scores(weight.flatten(0, -2)[None])[0].unflatten(1, weight.shape[:-1]).movedim(0, -2)
 
     def loss(self) -> Tensor:
-        """Each node's objective on its own data. `comm.average` of it is the network's."""
+        """Each node's objective on its own data, times its number of samples over the mean node's.
+
+        `comm.average` of it is therefore the network's objective. If an ordinary optimizer trains the model,
+        the first call with gradients enabled counts the samples, and so waits for all nodes.
+        """
+        if not self.is_counted and torch.is_grad_enabled() and (comm := _communicator_training(self)):
+            count_samples(self, comm)
         x = rows_of(self)
         losses = self._losses(self._problem().features.scores(x), self._targets) * self._shares[..., 0]
         objective = losses.sum(dim=1) + (x.square() * self._penalty).sum(dim=(1, 2)) / 2
+        objective = objective * objective.new_tensor(sizes_of(self))
         return objective if self.stacked else objective[0]
 
     def extra_repr(self) -> str:
@@ -127,6 +140,26 @@ def problem_of(model: LinearModel) -> Problem:
 def rows_of(model: LinearModel) -> Tensor:
     """The coefficients as `[nodes, outputs, width]`."""
     return model.coefficients if model.stacked else model.coefficients[None]
+
+
+def sizes_of(model: LinearModel) -> list[float]:
+    """What each node's objective is multiplied by, so that every sample of the network counts equally."""
+    return [count / model.mean_count for count in model.counts]
+
+
+def count_samples(model: LinearModel, comm: Communicator) -> None:
+    """Find the model's `mean_count`. A collective."""
+    model.mean_count = comm.average(model.counts if model.stacked else model.counts[0]).item()  # type: ignore[arg-type]
+    model.is_counted = True
+
+
+def _communicator_training(model: LinearModel) -> Communicator | None:
+    """That of the optimizer which holds the model, if its nodes are in lockstep."""
+    for optimizer in list(_optimizers):
+        params = (param for group in optimizer.param_groups for param in group["params"])
+        if any(param is model.coefficients for param in params) and not network_of(optimizer.comm).is_open:
+            return optimizer.comm
+    return None
 
 
 def check_nodes(model: LinearModel, comm: Communicator) -> None:
@@ -188,8 +221,8 @@ class Logistic(LinearModel):
         elif not (set(found) <= {0, 1} or set(found) <= {-1, 1}):
             raise ValueError(
                 "labels must be 0 and 1, or -1 and 1, or both 1 and 2, but include "
-                f"{', '.join(f'{v:g}' for v in found[:5])}; pass `labels == positive_class` on every node, "
-                "or use Softmax"
+                f"{', '.join(f'{v:.15g}' for v in found[:5])}; pass `labels == positive_class` on every "
+                "node, or use Softmax"
             )
         super().__init__(samples, samples.targets.clamp(min=0), l2, intercept)
         if is_shifted:

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._utils._arguments import as_integer, check_choice
 from ..comm import Communicator
+from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..compression import Compressor
 from ..optim._estimators._components import Components
@@ -16,7 +17,7 @@ from ..optim._optimizer import DecentralizedOptimizer
 from ..optim._rules import Frost, Gossip, PushPull, Tracking
 from ..optim._transforms import Momentum, Transform
 from ._estimators import SAG, SAGA, SVRG, Full, Sampled
-from ._models import LinearModel, check_nodes
+from ._models import LinearModel, check_nodes, count_samples
 
 # An estimator, and a rule given `adapt_then_combine`.
 PARTS: dict[str, tuple[type[Sampled], Callable[[bool], Rule]]] = {
@@ -51,6 +52,12 @@ class ClosedForm(DecentralizedOptimizer):
         check_nodes(estimator.model, comm := resolve(given["comm"]))
         given = {**given, "params": estimator.model.parameters(), "comm": comm}
         super().__init__(name, estimator, rule, transform, given)
+        # An open network has no moment at which all its nodes could be counted. Any number that they share
+        # gives the same optimum, and `catch_up` hands the group's settings to a newcomer.
+        estimator.takes_count_from_group = network_of(comm).is_open
+        if not estimator.takes_count_from_group:
+            count_samples(estimator.model, comm)
+        self.param_groups[0]["mean_count"] = estimator.model.mean_count
 
     def step(self, closure: None = None, *, index: Any = None) -> None:  # type: ignore[override]
         """Take one step, on a random sample of each node, or on those that `index` names."""
@@ -83,6 +90,9 @@ class ClosedForm(DecentralizedOptimizer):
 
 class Solver(ClosedForm):
     """An optimizer that computes a linear model's gradients itself, on one sample per node in each step.
+
+    Every sample counts equally, so a node's gradient is multiplied by its number of samples over the mean
+    node's. Building the solver finds that mean, and so waits for all nodes.
 
     It gives the iterates that the optimizer of the same name gives with autograd. But SAGA's table holds only
     a sample's slopes, a scalar or one for each class, in place of its whole gradient. Schedulers and
