@@ -154,11 +154,11 @@ def test_fastest_weights_are_refused_for_tracking_however_they_are_given():
     build(weights, torchgt.DSGD)
     build(weights, gossip_rounds=2)
     build(weights, adapt_then_combine=True)
-    build(torchgt.topology.hypercube(16).matrix())  # the default weights, which are the fastest too
+    build(torchgt.topology.hypercube(16, weights="metropolis").matrix())  # which happen to be the fastest
 
 
 @pytest.mark.parametrize("size", [8, 600])
 def test_other_weights_with_an_eigenvalue_near_minus_one_draw_a_warning_with_the_limit(size):
     lowest = (1 - size) / (1 + size)
     with pytest.warns(UserWarning, match=f"eigenvalue of {lowest:.2f}.*weights='lazy'"):
-        build(nx.complete_bipartite_graph(size, size))
+        build(Topology.from_graph(nx.complete_bipartite_graph(size, size), "metropolis"))

@@ -183,14 +183,16 @@ def test_any_graph_gets_valid_weights(graph):
         assert (gaps[weights] > 0) == nx.is_connected(graph)
     assert gaps["fastest"] >= 0.998 * max(gaps.values())
     edges = {tuple(sorted(edge)) for edge in graph.edges() if edge[0] != edge[1]}
-    assert_near(Topology.from_graph(graph).matrix(), listings.metropolis(len(graph), list(edges)), 1e-15)
+    metropolis = listings.metropolis(len(graph), list(edges))
+    assert_near(Topology.from_graph(graph, "metropolis").matrix(), metropolis, 1e-15)
 
 
 @seeded
 @given(graphs(kind=nx.MultiDiGraph))
 def test_in_any_digraph_a_node_weighs_all_that_it_hears_equally(graph):
     heard = allowed(graph)
-    assert_near(Topology.from_graph(graph).matrix(), heard / heard.sum(axis=1, keepdims=True), 1e-15)
+    equal = heard / heard.sum(axis=1, keepdims=True)
+    assert_near(Topology.from_graph(graph, "metropolis").matrix(), equal, 1e-15)
 
 
 @seeded

@@ -2,6 +2,8 @@
 
 import weakref
 
+from scipy import sparse
+
 from . import _weights
 from ._matrix import COLUMNS, ROWS, sums_to_one
 from ._topology import Topology, mixing_of
@@ -43,10 +45,16 @@ def _stochastic(topology: Topology, axis: int) -> Topology:
         return topology
     known = _derived.setdefault(topology, {})  # communicators cache their plans by a topology's identity
     if axis not in known:
-        make = _weights.row_stochastic if axis == ROWS else _weights.column_stochastic
-        entries = [w if sums_to_one(w, axis) else make(_weights.links_of(w)) for w in mixing.entries]
+        entries = [w if sums_to_one(w, axis) else _on_the_links_of(w, axis) for w in mixing.entries]
         known[axis] = Topology(entries, _labels=mixing.labels)
     return known[axis]
+
+
+def _on_the_links_of(weights: sparse.csr_array, axis: int) -> sparse.csr_array:
+    links = _weights.links_of(weights)
+    if axis == ROWS:
+        return _weights.steadied(_weights.row_stochastic(links))
+    return _weights.column_stochastic(links)
 
 
 def require_fixed(topology: Topology, user: str, alternative: str) -> None:

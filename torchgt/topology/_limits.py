@@ -41,5 +41,5 @@ def check_fastest(num_nodes: int, num_edges: int = 0) -> None:
         size = f"{num_nodes:,} nodes" if num_nodes > MAX_FASTEST_NODES else f"{num_edges:,} edges"
         raise ValueError(
             f"the fastest weights have a limit of {MAX_FASTEST_NODES:,} nodes and {MAX_FASTEST_EDGES:,} "
-            f"edges, but this graph has {size}; use 'metropolis' or 'lazy' weights"
+            f"edges, but this graph has {size}; leave `weights` out, or use 'lazy'"
         )

@@ -21,6 +21,7 @@ class Mixing:
     Attributes:
         from_digraph: Only links were given, so a method may choose row- or column-stochastic weights.
         fastest: Some entry has "fastest" weights that were not made lazy.
+        undamped: The entries as they were before "auto" weights steadied them.
         names: What a file calls the nodes, where that is not the `labels` that they are numbered by.
     """
 
@@ -33,8 +34,10 @@ class Mixing:
         positions: Mapping[int, Any] | None,
         from_digraph: bool,
         fastest: bool,
+        undamped: Sequence[sparse.csr_array] | None = None,
     ) -> None:
-        for weights in entries:
+        self.undamped = tuple(undamped or entries)
+        for weights in (*entries, *self.undamped):
             weights.sum_duplicates()
             weights.eliminate_zeros()
         self.entries, self.period, self.num_nodes = tuple(entries), len(entries), int(entries[0].shape[0])
@@ -93,9 +96,16 @@ class Mixing:
 
     @cached_property
     def troubling_eigenvalue(self) -> float | None:
-        """The least eigenvalue of any symmetric entry, if it is below -1/2."""
-        found = (lowest_below(weights, -0.5) for weights in self.entries if is_symmetric(weights))
-        return min(filter(None, found), default=None)
+        """The least eigenvalue of symmetric weights, if it is below -1/2.
+
+        In a schedule every entry must have one, as the others damp what a single entry stirs up.
+        """
+        found = []
+        for weights in self.entries:
+            if (lowest := lowest_below(weights, -0.5) if is_symmetric(weights) else None) is None:
+                return None
+            found.append(lowest)
+        return min(found)
 
     @cached_property
     def is_tuned_for_gossip(self) -> bool:
@@ -115,11 +125,14 @@ class Mixing:
     @cached_property
     def digest(self) -> str:
         """Equal for equal weights. Rounded, as processes may differ in a weight's last bit."""
-        digest = hashlib.sha256()
-        for weights in self.entries:
-            for array in (weights.indptr, weights.indices, np.round(weights.data * 1e10)):
-                digest.update(array.astype(np.int64).tobytes())
-        return digest.hexdigest()[:12]
+        return _digest(self.entries)
+
+    def takes_state_of(self, digest: Any) -> bool:
+        """Whether state that was saved on the weights with this digest is right for these.
+
+        Damping keeps the links and each node's share of the consensus, and no state depends on more.
+        """
+        return digest in (self.digest, _digest(self.undamped))
 
     def require_mixing(self, user: str) -> None:
         """Refuse weights under which nodes would never agree."""
@@ -152,3 +165,11 @@ class Mixing:
                         f"{line} {worst} sums to {sums[worst]:.6g}. Use an undirected graph{advice}"
                     )
         self.require_mixing(user)
+
+
+def _digest(entries: Sequence[sparse.csr_array]) -> str:
+    digest = hashlib.sha256()
+    for weights in entries:
+        for array in (weights.indptr, weights.indices, np.round(weights.data * 1e10)):
+            digest.update(array.astype(np.int64).tobytes())
+    return digest.hexdigest()[:12]

@@ -28,44 +28,43 @@ def _count(n: int, degree: Callable[[int], float] = lambda n: 0) -> int:
 def _checked(n: int, weights: str, edges: Callable[[int], float] = lambda n: n) -> int:
     """The number of nodes of an undirected graph, after all that can be refused before building it."""
     n = _count(n)
-    check_choice("weights", weights, _weights.UNDIRECTED)
+    check_choice("weights", weights, _weights.CHOICES)
     check_graph(n, edges(n))
     if "fastest" in weights:
         check_fastest(n)
     return n
 
 
-def ring(n: int, *, weights: str = "metropolis") -> Topology:
+def ring(n: int, *, weights: str = "auto") -> Topology:
     """A cycle: two neighbors each. Mixes slowly, with a gap that falls as 1 / n^2."""
     return Topology.from_graph(nx.cycle_graph(_checked(n, weights)), weights)
 
 
-def path(n: int, *, weights: str = "metropolis") -> Topology:
+def path(n: int, *, weights: str = "auto") -> Topology:
     """A line from node 0 to node n - 1."""
     return Topology.from_graph(nx.path_graph(_checked(n, weights)), weights)
 
 
-def star(n: int, *, weights: str = "metropolis") -> Topology:
+def star(n: int, *, weights: str = "auto") -> Topology:
     """n nodes in all, with node 0 as the hub."""
     return Topology.from_graph(nx.star_graph(_checked(n, weights) - 1), weights)
 
 
-def complete(n: int, *, weights: str = "metropolis") -> Topology:
+def complete(n: int, *, weights: str = "auto") -> Topology:
     """Every pair linked: with the default weights, one round gives the exact mean."""
     n = _count(n, lambda n: n)
     _checked(n, weights)
     # Not through networkx, which takes some hundred bytes an edge.
-    return Topology(
-        [_weights.UNDIRECTED[weights](sparse.csr_array(1 - np.eye(n)))], _fastest=weights == "fastest"
-    )
+    rule = _weights.UNDIRECTED["metropolis" if weights == "auto" else weights]
+    return Topology([rule(sparse.csr_array(1 - np.eye(n)))], _fastest=weights == "fastest")
 
 
-def grid(n: int, columns: int | None = None, *, weights: str = "metropolis") -> Topology:
+def grid(n: int, columns: int | None = None, *, weights: str = "auto") -> Topology:
     """`grid(n)`: n nodes in the squarest rectangle that they fill. `grid(rows, columns)`: that one."""
     return Topology.from_graph(nx.grid_2d_graph(*_rectangle(n, columns, weights)), weights)
 
 
-def torus(n: int, columns: int | None = None, *, weights: str = "metropolis") -> Topology:
+def torus(n: int, columns: int | None = None, *, weights: str = "auto") -> Topology:
     """A `grid` whose edges wrap around. For a prime n that is a ring."""
     return Topology.from_graph(nx.grid_2d_graph(*_rectangle(n, columns, weights), periodic=True), weights)
 
@@ -80,7 +79,7 @@ def _rectangle(n: int, columns: int | None, weights: str) -> tuple[int, int]:
     return rows, n // rows
 
 
-def hypercube(n: int, *, weights: str = "metropolis") -> Topology:
+def hypercube(n: int, *, weights: str = "auto") -> Topology:
     """Links between nodes whose numbers differ in one bit. n need not be a power of two."""
     graph = nx.empty_graph(n := _checked(n, weights, lambda n: n * math.log2(n) / 2))
     graph.add_edges_from((i, i ^ hop) for hop in _hops(n) for i in range(n) if i & hop)
@@ -125,7 +124,7 @@ def _circulant(n: int, hops: list[int]) -> sparse.csr_array:
     return sparse.csr_array((np.full(len(senders), 1 / (len(hops) + 1)), (receivers, senders)), (n, n))
 
 
-def geometric(n: int, radius: float | None = None, seed: int = 0, *, weights: str = "metropolis") -> Topology:
+def geometric(n: int, radius: float | None = None, seed: int = 0, *, weights: str = "auto") -> Topology:
     """Random points in the unit square, linked when within `radius`. Always connected.
 
     Points are drawn again until the graph is connected. If the radius is too small for that, each stray
@@ -157,7 +156,7 @@ def geometric(n: int, radius: float | None = None, seed: int = 0, *, weights: st
     return Topology.from_graph(graph, weights)
 
 
-def erdos_renyi(n: int, p: float | None = None, seed: int = 0, *, weights: str = "metropolis") -> Topology:
+def erdos_renyi(n: int, p: float | None = None, seed: int = 0, *, weights: str = "auto") -> Topology:
     """Each pair linked with probability `p` (default 2 ln(n) / n), drawn again until connected."""
     n = _count(n)
     p = min(1, 2 * math.log(n + 1) / n) if p is None else as_number("p", p)
@@ -167,7 +166,7 @@ def erdos_renyi(n: int, p: float | None = None, seed: int = 0, *, weights: str =
     return _connected_draw(lambda rng: nx.fast_gnp_random_graph(n, p, rng), seed, weights, f"p={p}")
 
 
-def random_regular(n: int, degree: int = 4, seed: int = 0, *, weights: str = "metropolis") -> Topology:
+def random_regular(n: int, degree: int = 4, seed: int = 0, *, weights: str = "auto") -> Topology:
     """A random connected graph with `degree` neighbors per node, or all the others if they are fewer."""
     n = _count(n)
     degree = min(as_integer("degree", degree, 1), n - 1)

@@ -39,13 +39,14 @@ class Topology:
         _positions: Mapping[int, Any] | None = None,
         _from_digraph: bool = False,
         _fastest: bool = False,
+        _undamped: Sequence[sparse.csr_array] | None = None,
     ) -> None:
         if not isinstance(entries, list | tuple) or not all(isinstance(w, sparse.csr_array) for w in entries):
             raise TypeError("build a Topology with Topology.from_graph, from_matrix or from_schedule")
-        self._mixing = Mixing(entries, _labels, _positions, _from_digraph, _fastest)
+        self._mixing = Mixing(entries, _labels, _positions, _from_digraph, _fastest, _undamped)
 
     @classmethod
-    def from_graph(cls, graph: nx.Graph, weights: str = "metropolis") -> "Topology":
+    def from_graph(cls, graph: nx.Graph, weights: str = "auto") -> "Topology":
         """Choose weights for any networkx graph.
 
         Labels that are the integers 0..n-1, or strings of them, are the node numbers. Other labels are
@@ -59,20 +60,22 @@ class Topology:
                 1 / (1 + the graph's largest degree), and "lazy" is (I + Metropolis) / 2. "fastest" has
                 the largest spectral gap of all symmetric weights, for up to 1,000 nodes and 5,000 edges.
                 Gradient tracking diverges on it, and takes "lazy_fastest", which is (I + fastest) / 2.
+                "auto" takes the Metropolis weights W, or a `DiGraph`'s equal ones, unless they have an
+                eigenvalue below about -1/2. Tracking would then need small steps, so it takes (I + 3 W) / 4.
         """
         if not isinstance(graph, nx.Graph):
             raise TypeError(
                 f"expected a networkx graph, got {type(graph).__name__}; see Topology.from_matrix"
             )
-        check_choice("weights", weights, _weights.UNDIRECTED)
+        check_choice("weights", weights, _weights.CHOICES)
         if not len(graph):
             raise ValueError("the graph has no nodes")
         check_size(len(graph), 2 * graph.number_of_edges())
         labels = ordered(graph)
         links = _weights.links_of(nx.to_scipy_sparse_array(graph, labels, weight=None, dtype=np.float64).T)
         if not graph.is_directed():
-            matrix = _weights.UNDIRECTED[weights](links)
-        elif weights == "metropolis":
+            matrix = _weights.UNDIRECTED["metropolis" if weights == "auto" else weights](links)
+        elif weights in ("auto", "metropolis"):
             matrix = _weights.row_stochastic(links)
         else:
             raise ValueError(
@@ -80,11 +83,12 @@ class Topology:
             )
         positions = {i: graph.nodes[v]["pos"] for i, v in enumerate(labels) if "pos" in graph.nodes[v]}
         return cls(
-            [matrix],
+            [_weights.steadied(matrix) if weights == "auto" else matrix],
             _labels=labels,
             _positions=positions,
             _from_digraph=graph.is_directed(),
             _fastest=weights == "fastest",
+            _undamped=[matrix],
         )
 
     @classmethod
@@ -127,6 +131,7 @@ class Topology:
             _positions=parts[0].positions,
             _from_digraph=any(part.from_digraph for part in parts),
             _fastest=any(part.fastest for part in parts),
+            _undamped=[weights for part in parts for weights in part.undamped],
         )
 
     @property
@@ -177,12 +182,6 @@ class Topology:
         is_named = isinstance(labels, tuple) and any(str(label) != str(i) for i, label in enumerate(labels))
         named = f", labels={{{shown}{', ...' * (len(labels) > 8)}}}" * is_named
         return f"Topology(num_nodes={self.num_nodes}, period={self.period}{named})"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_mixing" not in state:  # pickled by the first release
-            names = "_entries", "_labels", "_positions", "_from_digraph", "_fastest"
-            state = {"_mixing": Mixing(*(state[name] for name in names))}
-        self.__dict__.update(state)
 
 
 def mixing_of(topology: Topology) -> Mixing:

@@ -7,6 +7,10 @@ from scipy import sparse
 
 from . import _fastest
 
+_DAMPING = 0.75
+_ROUNDS, _GROWTH = 300, 1e3  # enough to show an eigenvalue of -0.53
+_MOST_GATHERED = 8  # nodes' worth. On a star, tracking at lr L = 0.1 diverges from about there
+
 
 def links_of(weights: sparse.sparray) -> sparse.csr_array:
     """The 0/1 pattern of a matrix, without its diagonal."""
@@ -45,6 +49,26 @@ def make_lazy(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((weights + sparse.eye_array(weights.shape[0])) / 2)
 
 
+def steadied(weights: sparse.csr_array) -> sparse.csr_array:
+    """The same weights if tracking is stable on them at an ordinary rate, and otherwise (I + 3 W) / 4.
+
+    Tracking needs lr L < (1 + the least eigenvalue)^2 / 2, and on a bipartite graph that eigenvalue can be
+    close to -1. The eigenvalues of (I + 3 W) / 4 lie within 3/4 of 1/4, so none is below -1/2. Those of W do
+    so already unless (4 W - I) / 3 makes vectors grow. Trying that, unlike solving for eigenvalues, takes no
+    BLAS, so that every process decides alike, and it works for one-way links and large graphs too.
+    """
+    if weights.diagonal().min() >= 1 - _DAMPING:
+        return weights
+    vector = np.random.default_rng(0).uniform(-1, 1, weights.shape[0])
+    for _ in range(_ROUNDS):
+        vector, before = vector + (weights @ vector - vector) / _DAMPING, vector
+        if np.abs(vector).max() > _GROWTH:
+            return sparse.csr_array(_DAMPING * weights + (1 - _DAMPING) * sparse.eye_array(len(vector)))
+        if np.abs(vector - before).max() < 1e-12:
+            break
+    return weights
+
+
 def row_stochastic(links: sparse.csr_array) -> sparse.csr_array:
     """Each node weighs itself and its in-neighbors equally."""
     heard = links + sparse.eye_array(links.shape[0])
@@ -52,8 +76,17 @@ def row_stochastic(links: sparse.csr_array) -> sparse.csr_array:
 
 
 def column_stochastic(links: sparse.csr_array) -> sparse.csr_array:
-    """Each node splits its value equally among itself and all that it sends to."""
-    return sparse.csr_array(row_stochastic(sparse.csr_array(links.T)).T)
+    """Each node splits its value equally among itself and all that it sends to, unless that floods a hub.
+
+    A hub's tracker would gather many nodes' gradients, and so multiply its step. Then w_ij is
+    1 / (1 + the larger of j's out-degree and i's in-degree).
+    """
+    kept = row_stochastic(sparse.csr_array(links.T))
+    if kept.sum(axis=0).max() > _MOST_GATHERED:
+        edges = sparse.coo_array(links.T, copy=True)
+        edges.data = 1 / (1 + np.maximum(links.sum(axis=0)[edges.row], links.sum(axis=1)[edges.col]))
+        kept = with_remainder(edges)
+    return sparse.csr_array(steadied(kept).T)
 
 
 UNDIRECTED: dict[str, Callable[[sparse.csr_array], sparse.csr_array]] = {
@@ -63,3 +96,4 @@ UNDIRECTED: dict[str, Callable[[sparse.csr_array], sparse.csr_array]] = {
     "fastest": fastest,
     "lazy_fastest": lambda links: make_lazy(fastest(links)),
 }
+CHOICES = ("auto", *UNDIRECTED)

@@ -35,7 +35,7 @@ def load(
     *,
     directed: bool = False,
     header: bool | None = None,
-    weights: str = "metropolis",
+    weights: str = "auto",
 ) -> Topology:
     """Read a topology from an edge list or a matrix (text or CSV), or a .graphml, .gml, .net or .npy file.
 
@@ -61,7 +61,7 @@ def load(
         raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
     if directed not in (True, False) or header not in (True, False, None):
         raise TypeError(f"directed and header must be True or False, got {directed!r} and {header!r}")
-    check_choice("weights", weights, _weights.UNDIRECTED)
+    check_choice("weights", weights, _weights.CHOICES)
     file = Path(path).expanduser()
     try:
         if file.suffix.lower() == ".npy":
@@ -99,7 +99,7 @@ def _is_adjacency(values: np.ndarray) -> bool:
 
 
 def _refuse_choice_of(weights: str) -> None:
-    if weights != "metropolis":
+    if weights != "auto":
         raise ValueError(f"it holds the weights themselves, so leave out weights={weights!r}")
 
 
