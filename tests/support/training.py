@@ -89,8 +89,8 @@ class Trainer:
             groups = [{"params": groups[:-1]}, {"params": groups[-1:], **case.second_group}]
         method = operator.attrgetter(case.method)(torchgt)
         counted = "num_components" in inspect.signature(method).parameters
-        counts = {"num_components": self.share.counts} if counted else {}
-        self.optimizer = method(groups, case.lr, comm=self.comm, **counts | case.options)
+        defaults = {"same_start": False} | ({"num_components": self.share.counts} if counted else {})
+        self.optimizer = method(groups, case.lr, comm=self.comm, **defaults | case.options)
         # What a joint checkpoint holds. The loop uses a "scheduler" and a "scaler" that are put here.
         self.state = {"model": self.model, "optimizer": self.optimizer}
         self.steps, self.after_backward = 0, None

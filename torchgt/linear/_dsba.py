@@ -87,6 +87,7 @@ class DSBA(ClosedForm):
         gossip_rounds: int = 1,
         chebyshev: bool = False,
         nonfinite: str = "skip",
+        same_start: bool = True,
         foreach: bool | None = None,
         fused: bool | None = None,
         differentiable: bool = False,

@@ -136,6 +136,7 @@ class Solver(ClosedForm):
         gossip_rounds: int = 1,
         chebyshev: bool = False,
         nonfinite: str = "skip",
+        same_start: bool = True,
         maximize: bool = False,
         foreach: bool | None = None,
         fused: bool | None = None,

@@ -22,6 +22,7 @@ class Method:
     overlap: bool
     nonfinite: str
     local_steps: int
+    same_start: bool
 
     def options(self, network: Network) -> dict[str, Any]:
         """What nodes must agree on, and a checkpoint must match."""

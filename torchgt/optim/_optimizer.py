@@ -68,6 +68,7 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
             bool(given["overlap"]),
             given["nonfinite"],
             as_integer("local_steps", given["local_steps"], 1),
+            bool(given["same_start"]),
         )
         method.transform.check(defaults := {option: given[option] for option in transform.options})
         _compatibility.check(method, comm := resolve(given["comm"]))
@@ -168,6 +169,8 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
             raise TypeError(f"{self._method.name} has no {action}(): its estimator does not use one")
         with torch.no_grad(), self._session.network.stepping(counts=False):
             engine = self._current_engine()
+            if action == "snapshot":
+                engine.start_together()
             try:
                 return getattr(engine.estimator, action)(Step(engine, closure))
             finally:

@@ -16,7 +16,7 @@ from ...comm._open._channel import OpenChannel
 from ...compression import Compact
 from .._compatibility import takes_nonlinear
 from .._interface import Estimator, Rule, Step, Workspace
-from .._interface._layout import Layout
+from .._interface._layout import Layout, Segment
 from .._interface._store import Store
 from .._interface._traits import traits_of
 from .._method import Method
@@ -27,6 +27,7 @@ from ._finite import FiniteGuard
 from ._form import Compiled
 from ._session import TrainingSession, checksum
 from ._slips import Watched
+from ._start import Start
 from ._upkeep import Pending, Upkeep
 
 ROUND_START = "round_start"
@@ -170,6 +171,8 @@ class Engine:
         """Communicate first and commit second, so that a step that fails changes nothing."""
         step = Step(self, closure, index, grad_scale, found_inf)
         self.clip_calls.undo()
+        if self.estimator.calls_closure:
+            self.start_together()
         loss = self.estimator.evaluate(step)
         self.transform.begin(self.clip_calls.limits)
         self.network.check_usable()
@@ -319,6 +322,12 @@ class Engine:
         restarts = step.ends_round and self.upkeep.pending.edited
         return self.upkeep.finish_restart(self.steps // self.local_steps) if restarts else []
 
+    def start_together(self) -> None:
+        """Before a gradient that the method takes itself, so that it is taken at the common start."""
+        network = self.network
+        if self.steps == 0 and self.method.same_start and network.control.size > 1 and not network.stacked:
+            self.join()
+
     def join(self) -> None:
         """Before this layout's first message, make it known, and settle the parameters that it leaves out."""
         if self.phase is Phase.UNJOINED or not (self.session.is_open or self.network.is_open):
@@ -352,9 +361,10 @@ class Engine:
         # A compressor need not send what all nodes hold already, which would take a coarse one many rounds.
         referenced = method.exchange.compressor and not self._pieces
         unsent = [s for s in layout.segments if referenced and "primed" not in s.state]
-        start = layout.fingerprint(layout.segments if self.steps == 0 else unsent)
+        start = Start(network, layout, method.same_start, self._fresh(), unsent)
         self.session.step = self.steps
-        same = self.session.open(description, layout.device, b"mixed" if start is None else start)
+        description["option"] = description["option"] | {"same_start": method.same_start}
+        same = self.session.open(description, layout.device, start.digest)
         for channel in channels:
             channel.wire.join()
         if layout.shards:
@@ -367,8 +377,8 @@ class Engine:
             layout.shards.require_equal({**place, "method": method.name, "options": options})
         if method.overlap and not transport.checked:
             self._overlap = not any(network.gather(transport.has_company(), "step").values())
+        same = start.settle(same, self.steps == 0)
         self.phase = Phase.STAGED if self.steps % self.local_steps else Phase.EMPTY
-        same &= start is not None
         if self._pieces:
             self._pieces.adopt_state()
         if unsent:
@@ -379,8 +389,14 @@ class Engine:
                 channel.prime("parameters", self._x, segment.columns)
             if same and self.phase is Phase.STAGED:  # this round's message must match the references
                 segment.of(self._sent_x).copy_(segment.of(self._x))
-        if self.steps == 0 and not same and network.control.warns:
+        if self.steps == 0 and not same and method.same_start and network.control.warns:
             warn(
-                "the nodes start from different parameters. Convex problems converge all the same, but "
-                "averaging unrelated neural networks harms them: call torchgt.broadcast(model, comm) first"
+                "the rows of these stacked nodes start from different parameters, and are left so. Averaging "
+                "unrelated neural networks harms them: call torchgt.broadcast(model, comm) first, or pass "
+                "same_start=False if you mean it"
             )
+
+    def _fresh(self) -> list[Segment]:
+        """Those that have yet to take a step."""
+        untrained = set(self.upkeep.pending.untrained)
+        return [each for each in self.layout.segments if not self.steps or each.params[0] in untrained]

@@ -68,6 +68,7 @@ class Layout:
         cohorts: A number for each parameter, equal for those that joined the run together.
 
     Attributes:
+        labels: The names that the user gave with the parameters, if any.
         shards: The ranks of this node, if it is sharded. The columns are then those of this rank's shard.
     """
 
@@ -84,7 +85,8 @@ class Layout:
         self.names: list[str] = []
         self.shapes: list[torch.Size] = []
         self.segments: list[Segment] = []
-        self.frozen: list[str] = []
+        self.frozen: dict[str, Tensor] = {}
+        self.labels: dict[Tensor, str] = {}
         self._lead = (self.rows,) if network.stacked else ()
         self.columns: list[slice] = []
         self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
@@ -92,12 +94,13 @@ class Layout:
 
         numbers = itertools.count()
         for group in groups:
+            self.labels.update(zip(group["params"], group.get("param_names", ()), strict=False))
             for cohort, run in itertools.groupby(group["params"], key=cohorts.get):
                 params, first = list(run), self.size
                 for param in params:
                     name = f"parameter {next(numbers)}"
                     if cohort is None:
-                        self.frozen.append(name)
+                        self.frozen[name] = param
                     else:
                         self._add(param, name, check_parameter(param, name, network))
                 if cohort is not None:

@@ -55,6 +55,7 @@ class Optimizer(IndexedOptimizer, AnchoredOptimizer):
         gossip_rounds: int = 1,
         chebyshev: bool = False,
         nonfinite: str = "skip",
+        same_start: bool = True,
         maximize: bool = False,
         foreach: bool | None = None,
         fused: bool | None = None,

@@ -86,6 +86,7 @@ class DiffusionAVRG(DecentralizedOptimizer):
         gossip_rounds: int = 1,
         chebyshev: bool = False,
         nonfinite: str = "skip",
+        same_start: bool = True,
         maximize: bool = False,
         foreach: bool | None = None,
         fused: bool | None = None,

@@ -35,6 +35,8 @@ class GTSGD(SGDLike):
         chebyshev: Combine those rounds so that they mix faster, on a fixed undirected graph.
         nonfinite: What to do about a gradient with NaN or inf: "skip" it with a warning, and go on
             communicating, or "raise" `FloatingPointError`, which makes the host wait for a GPU at each step.
+        same_start: At the first step, nodes whose parameters differ take node 0's, as under DDP. With False,
+            each starts from its own. The rows of stacked nodes always do.
         maximize: As in torch.
         foreach, fused: Accepted, as torch takes them. They have no effect.
         differentiable, capturable: Must be False, as a step waits for other processes.
