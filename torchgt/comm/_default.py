@@ -11,6 +11,7 @@ import torch.distributed as dist
 from ..topology import complete
 from ._communicator import Communicator, network_of
 from ._distributed import DistributedCommunicator
+from ._protocol._network import Network
 from ._transports._base import Transport
 
 worker = threading.local()
@@ -54,4 +55,38 @@ def resolve(comm: Communicator | None) -> Communicator:
                 f"this is one of {size} launched processes ({variable}), but there is no process group, so "
                 "each would train alone; call torch.distributed.init_process_group() first"
             )
-    return Communicator(complete(1), Transport(), stacked=False)
+    return _Alone()
+
+
+def is_outgrown(comm: Communicator) -> bool:
+    """Whether it is what `comm=None` meant before there was a process group, and now there is one."""
+    return isinstance(comm, _Alone) and _has_peers()
+
+
+def _has_peers() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+class _Alone(Communicator):
+    """One node, until a process group appears. Under mp.spawn or Slurm nothing tells that one will."""
+
+    def __init__(self) -> None:
+        super().__init__(complete(1), Transport(), stacked=False)
+        self._network = _NetworkOfOne(self._network.weights, Transport(), False, None)
+
+    def __repr__(self) -> str:
+        return "Communicator(node 0 of 1)"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Alone, ()
+
+
+class _NetworkOfOne(Network):
+    def check_usable(self) -> None:
+        super().check_usable()
+        if _has_peers():
+            raise ValueError(
+                "this communicator, or the optimizer or loader that has it, was in use before there was a "
+                "process group, so each process would go on alone. Call init_process_group() first, or build "
+                "it again now. To stay alone, pass comm=DistributedCommunicator(group=a group of one)"
+            )

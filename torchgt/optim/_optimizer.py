@@ -12,7 +12,7 @@ from .._utils._arguments import as_integer, check_choice
 from .._utils._internals import HandlesLossScaling, not_compiled, optimizer_hooks
 from ..comm._channels._exchange import Exchange
 from ..comm._communicator import Communicator, network_of
-from ..comm._default import expect_model_of, resolve
+from ..comm._default import expect_model_of, is_outgrown, resolve
 from . import _compatibility, _frameworks
 from ._clipping import Limit
 from ._engine._engine import Engine
@@ -96,7 +96,16 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
 
     @property
     def comm(self) -> Communicator:
+        self._join_late_group()
         return self._comm
+
+    def _join_late_group(self) -> None:
+        """One that was built before `init_process_group` trains with that group, if it has yet to begin."""
+        if is_outgrown(self._comm) and (self := self._unwrapped())._engine is None:  # noqa: SLF001
+            _compatibility.check(self._method, comm := resolve(None))
+            kept = self._shown, self._index
+            self._attach(self._method, comm)
+            self._shown, self._index = kept
 
     @property
     def state(self) -> Any:
@@ -195,6 +204,7 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         ]
 
     def _current_engine(self) -> Engine:
+        self._join_late_group()
         if self._engine is None or self._signature != self._describe_params(is_trainable):
             active, before = trainable(self.param_groups), self._engine.layout.params if self._engine else []
             if self._engine and (set(active) != set(before) or any(map(self._shown.is_resized, active))):
