@@ -112,3 +112,82 @@ def skip_on_one_node(rank):
 def test_calling_it_on_some_nodes_only_is_reported():
     for error in run_ranks(skip_on_one_node, 2):
         assert re.search("even_batches[^;]* on node 1", error)
+
+
+class Noisy(torch.utils.data.Dataset):
+    """Draws from the global generator, as augmentation does."""
+
+    def __init__(self, size):
+        self.size = size
+
+    def __len__(self):
+        return self.size
+
+    def __getitem__(self, index):
+        return index + torch.rand(())
+
+
+class Cursor:
+    """Saves its position, as the loaders of other libraries do."""
+
+    def __init__(self, size):
+        self.size, self.start, self.at = size, 0, 0
+
+    def __len__(self):
+        return self.size
+
+    def __iter__(self):
+        self.at, self.start = self.start, 0
+        while self.at < self.size:
+            self.at += 1
+            yield self.at
+
+    def state_dict(self):
+        return {"at": self.at}
+
+    def load_state_dict(self, state):
+        self.start = state["at"]
+
+
+LOADERS = {
+    "list": lambda size: list(range(size)),
+    "shuffled": lambda size: DataLoader(Noisy(size), shuffle=True),
+    "own generator": lambda size: DataLoader(range(size), shuffle=True, generator=torch.Generator()),
+    "unsized": lambda size: DataLoader(Stream(range(size))),
+    "ours": lambda size: ComponentLoader(range(size)),
+    "ours, saved alone": lambda size: ComponentLoader(range(size)),
+    "another library's, saved alone": Cursor,
+}
+
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_a_run_resumes_from_any_batch_of_a_pass(tmp_path, name):
+    def run(comm, folder):
+        torch.manual_seed(0)
+        batches = even_batches(loader := LOADERS[name]([5, 2][comm.node]), comm)
+        state = {"data": loader if name.endswith("alone") else batches}
+        values = torchgt.load_checkpoint(folder, state)
+        seen = values.get("seen", [])
+        for epoch in range(values.get("epoch", 0), 2):
+            for batch in even_batches(loader, comm) if name.endswith("alone") else batches:
+                seen.append((epoch, str(batch), torch.rand(()).item()))
+                if not values:
+                    torchgt.save_checkpoint(folder, {**state, "seen": seen, "epoch": epoch}, keep=None)
+        return seen
+
+    whole = torchgt.simulate(lambda comm: run(comm, tmp_path), torchgt.topology.ring(2))
+    assert [len(seen) for seen in whole] == [10, 10]
+    for folder in sorted(tmp_path.iterdir())[:6]:
+        assert torchgt.simulate(lambda comm, at=folder: run(comm, at), torchgt.topology.ring(2)) == whole
+
+
+def test_a_place_is_refused_by_a_pass_of_another_length_and_forgotten_once_the_pass_is_left():
+    batches = even_batches("abc")
+    for _ in batches:
+        within = batches.state_dict()
+        break
+    with pytest.raises(ValueError, match="within a pass of 3 batches, but a pass now has 4"):
+        even_batches("abcd").load_state_dict(within)
+    for state, expected in ((batches.state_dict(), "abc"), (within, "bc")):
+        batches.load_state_dict(state)
+        assert ["".join(batches), "".join(batches)] == [expected, "abc"]

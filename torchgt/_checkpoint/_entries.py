@@ -25,6 +25,7 @@ from .._utils._sharding import (
     shards_of,
 )
 from .._utils._warn import warn
+from ..data._place import load_place, saved_place
 from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, announce_move, prepare_load
 from ._modules import check_shapes, named_as, renamed_for, resized_on_load, take_shapes
@@ -128,6 +129,8 @@ def encode(name: str, value: Any) -> dict[str, Any]:
             "those themselves, or save each one's full_tensor()"
         )
     entry = {"kind": kind, "type": type(value).__name__, "state": saved}
+    if kind == "object":
+        entry |= saved_place(value)  # a loader of any library may be in the middle of even_batches
     return {**entry, "sharding": sharding} if sharding else entry
 
 
@@ -200,6 +203,9 @@ class Restore:
                     "it as the run that saved it did, or use another folder"
                 )
             self._prepare_one(name, target, entry["state"], entry.get("sharding", {}))
+            if "even_batches" in entry or saved_place(target):
+                get, put = functools.partial(saved_place, target), functools.partial(load_place, target)
+                self._trials.append((name, get, put, entry))
         self._trials.append(("random state", get_random_state, set_random_state, contents["random"]))
         left = [n for n, e in entries.items() if n not in self._state and e["kind"] in ("module", "object")]
         if left and self._commits:

@@ -1,15 +1,19 @@
 """Giving every node the same number of batches."""
 
+import contextlib
 import enum
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, Generic, TypeVar, cast
 
+import torch
 from torch.utils.data import DataLoader
 
 from .._utils._arguments import name_nodes
+from .._utils._random_state import get_random_state, set_random_state
 from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._default import resolve
+from . import _place
 
 Batch = TypeVar("Batch")
 
@@ -48,6 +52,9 @@ def even_batches(loader: Iterable[Batch], comm: Communicator | None = None) -> I
     the nodes take a vote at every batch, which is a collective too. With a stacked communicator, pass this
     process's loader of stacked batches.
 
+    The result has `state_dict` and `load_state_dict`, so a checkpoint can resume in the middle of a pass. A
+    loader that has no such methods of its own is then read again up to that batch.
+
     Example:
         >>> import torchgt
         >>> loaders = ["abcde", "xy"]
@@ -61,64 +68,152 @@ def even_batches(loader: Iterable[Batch], comm: Communicator | None = None) -> I
     _refuse(comm, lengths)
     if _Status.UNSIZED in lengths.values():
         return _Voted(loader, comm)
-    return _Counted(loader, max(lengths.values()), name_nodes(comm.nodes))
+    return _Counted(loader, max(lengths.values()), comm)
 
 
-class _Counted(Generic[Batch]):
+class _Evened(Generic[Batch]):
+    """A loader's passes, with a place in them that can be saved."""
+
+    def __init__(self, loader: Any, steps: int | None) -> None:
+        self._loader, self._steps = loader, steps
+        self._resumes = hasattr(loader, "state_dict") and hasattr(loader, "load_state_dict")
+
+    @property
+    def _owner(self) -> Any:
+        return self._loader if self._resumes and hasattr(self._loader, "__weakref__") else self
+
+    def state_dict(self) -> dict[str, Any]:
+        """The place between passes or within one, with the loader's own state if it has any."""
+        own = {"loader": self._loader.state_dict()} if self._resumes else {}
+        own = own or {"generators": _get_generators(self._loader)}
+        return {"steps": self._steps, **own, **_place.saved_place(self._owner)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go back to a saved place. If that was within a pass, the next loop finishes that pass."""
+        if ("loader" in state) != self._resumes:
+            raise ValueError("this state is from another kind of loader; build the loader as it was")
+        if "even_batches" in state and state["steps"] != self._steps:
+            raise ValueError(
+                f"this state is from within a pass of {state['steps']} batches, but a pass now has "
+                f"{self._steps}; build every node's loader as it was"
+            )
+        if self._resumes:
+            self._loader.load_state_dict(state["loader"])
+        else:
+            _set_generators(self._loader, state["generators"])
+        _place.load_place(self._owner, state)
+
+    @contextlib.contextmanager
+    def _pass(self) -> Iterator["_Rounds"]:
+        place = _place.begin(self._owner)
+        try:
+            yield _Rounds(self._loader, place, self._resumes)
+        finally:
+            _place.end(self._owner, place)
+
+
+class _Counted(_Evened[Batch]):
     """A loader that is started again until it has given a known number of batches."""
 
-    def __init__(self, loader: Iterable[Batch], steps: int, where: str) -> None:
-        self._loader, self._steps, self._where = loader, steps, where
+    def __init__(self, loader: Any, steps: int, comm: Communicator) -> None:
+        super().__init__(loader, steps)
+        self._where = name_nodes(comm.nodes)
 
     def __len__(self) -> int:
-        return self._steps
+        return cast(int, self._steps)
 
     def __iter__(self) -> Iterator[Batch]:
-        rounds = _Rounds(self._loader)
-        for _ in range(self._steps):
-            if (status := rounds.advance()) in _FAULTS:
-                raise _error(status, self._where)
-            yield rounds.batch
-        if status == _Status.FRESH and next(rounds.batches, _END) is not _END:
-            raise ValueError(
-                f"the loader of {self._where} has more than the {self._steps} batches agreed on; the rest "
-                "would be dropped. Correct its len(), or call even_batches again whenever that changes"
-            )
+        with self._pass() as rounds:
+            for _ in range(rounds.place.taken, len(self)):
+                if (status := rounds.advance()) in _FAULTS:
+                    raise _error(status, self._where)
+                yield rounds.batch
+            if rounds.has_more_in_the_first():
+                raise ValueError(
+                    f"the loader of {self._where} has more than the {self._steps} batches agreed on; the "
+                    "rest would be dropped. Correct its len(), or call even_batches again when that changes"
+                )
 
 
-class _Voted(Generic[Batch]):
+class _Voted(_Evened[Batch]):
     """A loader that is started again for as long as any node has a batch that it has not yet seen."""
 
-    def __init__(self, loader: Iterable[Batch], comm: Communicator) -> None:
-        self._loader, self._comm = loader, comm
+    def __init__(self, loader: Any, comm: Communicator) -> None:
+        super().__init__(loader, None)
+        self._comm = comm
 
     def __iter__(self) -> Iterator[Batch]:
-        rounds = _Rounds(self._loader)
-        while True:
-            # Fetch first and vote second, so that all nodes hear of a loader that fails to start again.
-            votes = _poll(self._comm, rounds.advance)
-            if set(votes.values()) <= {_Status.REPEAT, _Status.SPENT}:
-                return
-            _refuse(self._comm, votes)
-            yield rounds.batch
+        with self._pass() as rounds:
+            while True:
+                # Fetch first and vote second, so that all nodes hear of a loader that fails to start again.
+                votes = _poll(self._comm, rounds.advance)
+                if set(votes.values()) <= {_Status.REPEAT, _Status.SPENT}:
+                    return
+                _refuse(self._comm, votes)
+                yield rounds.batch
 
 
 class _Rounds:
     """A loader's batches, round after round. Unlike `itertools.cycle` it stores none, and so reshuffles."""
 
-    def __init__(self, loader: Iterable[Any]) -> None:
-        self.batches: Iterator[Any] = iter(())
-        self.batch = _END
-        self._loader, self._begun = loader, 0
+    def __init__(self, loader: Any, place: _place.Place, resumes: bool) -> None:
+        self.batch, self.place = _END, place
+        self._loader, self._resumes = loader, resumes
+        self._batches: Iterator[Any] | None = None
 
     def advance(self) -> _Status:
-        self.batch = next(self.batches, _END)
+        place = self.place
+        self.batch = next(self._current(), _END)
         if self.batch is _END:
-            self.batches, self._begun = iter(self._loader), self._begun + 1
-            self.batch = next(self.batches, _END)
+            place.rounds, place.drawn = place.rounds + 1, 0
+            if not self._resumes:
+                place.random = {"global": get_random_state(), "own": _get_generators(self._loader)}
+            self._batches = iter(self._loader)
+            self.batch = next(self._batches, _END)
         if self.batch is _END:
-            return _Status.EMPTY if self._begun == 1 else _Status.SPENT
-        return _Status.FRESH if self._begun == 1 else _Status.REPEAT
+            return _Status.EMPTY if place.rounds == 1 else _Status.SPENT
+        place.taken, place.drawn = place.taken + 1, place.drawn + 1
+        return _Status.FRESH if place.rounds == 1 else _Status.REPEAT
+
+    def has_more_in_the_first(self) -> bool:
+        """Whether the first round goes on, once the pass is over."""
+        # After a load at the last batch, the loader must still use up the place that it has been given.
+        asks = self.place.rounds == 1 or (self._resumes and self._batches is None)
+        return asks and next(self._current(), _END) is not _END and self.place.rounds == 1
+
+    def _current(self) -> Iterator[Any]:
+        if self._batches is None and self.place.rounds:
+            self._batches = iter(self._loader) if self._resumes else self._replay()
+        return iter(()) if self._batches is None else self._batches
+
+    def _replay(self) -> Iterator[Any]:
+        """The round that was saved, in the order that it had, less the batches that it had given."""
+        now = get_random_state()
+        try:
+            set_random_state(self.place.random["global"])
+            _set_generators(self._loader, self.place.random["own"])
+            batches = iter(self._loader)
+            for _ in range(self.place.drawn):
+                next(batches, None)
+        finally:
+            set_random_state(now)
+        return batches
+
+
+def _generators(loader: Any) -> list[torch.Generator]:
+    """Those that a `DataLoader` may shuffle with."""
+    samplers = (getattr(each, "sampler", None) for each in (loader, getattr(loader, "batch_sampler", None)))
+    found = (getattr(each, "generator", None) for each in (loader, *samplers))
+    return [each for each in found if isinstance(each, torch.Generator)]
+
+
+def _get_generators(loader: Any) -> list[torch.Tensor]:
+    return [each.get_state() for each in _generators(loader)]
+
+
+def _set_generators(loader: Any, states: list[torch.Tensor]) -> None:
+    for generator, state in zip(_generators(loader), states, strict=False):
+        generator.set_state(state)
 
 
 def _length(loader: Any) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._utils._arguments import as_integer
+from ._place import load_place, saved_place
 from ._random import ORDER, private_random
 
 
@@ -54,7 +55,7 @@ class Passes:
 
     def state_dict(self) -> dict[str, Any]:
         """The loader's place, between passes or within one."""
-        return {"passes": self._begun, "taken": self._taken, **self._settings()}
+        return {"passes": self._begun, "taken": self._taken, **self._settings(), **saved_place(self)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go back to a saved place. If that was within a pass, the next loop finishes that pass."""
@@ -66,6 +67,7 @@ class Passes:
                 )
         self._begun, self._taken = state["passes"], state["taken"]
         self._resuming = self._taken is not None
+        load_place(self, state)
 
     def _settings(self) -> dict[str, Any]:
         return {

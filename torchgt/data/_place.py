@@ -1,0 +1,58 @@
+"""How far a pass of `even_batches` has got. It is kept with the loader, which may be saved alone."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._utils._internals import pytree
+
+
+@dataclasses.dataclass
+class Place:
+    """Where a pass stands. A round is one pass of the loader itself, which starts again when it runs out.
+
+    Attributes:
+        taken, drawn: The batches of this pass, and of this round.
+        random: For a loader that cannot save its position, the generators as they were before this round.
+    """
+
+    taken: int = 0
+    rounds: int = 0
+    drawn: int = 0
+    random: Any = None
+
+
+_under_way, _loaded = WeakIdKeyDictionary(), WeakIdKeyDictionary()
+
+
+def begin(owner: Any) -> Place:
+    """The place that was loaded for `owner`, or else the start."""
+    _under_way[owner] = place = _loaded.pop(owner, None) or Place()
+    return place
+
+
+def end(owner: Any, place: Place) -> None:
+    if _under_way.get(owner) is place:  # and not that of a later pass
+        del _under_way[owner]
+
+
+def saved_place(owner: Any) -> dict[str, Any]:
+    """What to add to the state of `owner`, which is nothing between passes."""
+    with contextlib.suppress(TypeError):  # one that takes no weak reference has no place
+        if place := _loaded.get(owner) or _under_way.get(owner):
+            # Without NumPy's arrays, which `weights_only=True` refuses.
+            random = pytree.tree_map_only(np.ndarray, np.ndarray.tolist, place.random)
+            return {"even_batches": {**vars(place), "random": random}}
+    return {}
+
+
+def load_place(owner: Any, state: Mapping[str, Any]) -> None:
+    with contextlib.suppress(TypeError):
+        _under_way.pop(owner, None)
+        _loaded.pop(owner, None)
+        if "even_batches" in state:
+            _loaded[owner] = Place(**state["even_batches"])
