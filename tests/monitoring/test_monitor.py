@@ -3,6 +3,7 @@
 import logging.handlers
 import subprocess
 import sys
+import threading
 from collections import defaultdict
 from types import SimpleNamespace
 
@@ -19,6 +20,7 @@ from tests.support.checkpointed import bits, outcome, stateful
 from tests.support.harness import run_ranks
 from torchgt._models import _collectives
 from torchgt._monitoring import _monitor
+from torchgt.comm._protocol import _network
 from torchgt.topology import geometric, one_peer_exponential, ring
 
 
@@ -99,6 +101,35 @@ def test_it_says_once_that_the_link_is_the_limit_and_does_not_mistake_a_slow_nod
     (first, (message,)), (second, _) = run_ranks(told_of_the_link, 2)
     assert first == [(0.0, 0), (0.6, 1), (0.5, 1)] and second == [(0.0, 0), (0.6, 0), (0.5, 0)]
     assert "before step 2" in message and "Compact" in message
+
+
+@pytest.mark.parametrize("latency", [0, 3])
+@pytest.mark.parametrize("stalls", [0, 0.05, 0.3])
+def test_loaders_that_stall_now_and_then_are_not_taken_for_slow_links(monkeypatch, stalls, latency):
+    """A step takes 1 s, or 11 s if its loader stalls, and needs what the node before it sent a step ago."""
+    busy = 1 + 10 * (np.random.default_rng(0).random((60, 4)) < stalls)
+
+    def ends(latency):
+        times = [np.zeros(4)]
+        for seconds in busy:
+            times.append(np.maximum(times[-1] + seconds, np.roll(times[-1], 1) + latency))
+        return np.array(times)
+
+    def worker(comm):
+        optimizer = torchgt.GTSGD([torch.zeros(1, requires_grad=True)], comm=comm)
+        clock.now = 0.0
+        monitor = torchgt.Monitor(optimizer, Writer(), every=len(busy))
+        for end, seconds in zip(times[1:, comm.node], busy[:, comm.node], strict=True):
+            comm.seconds_waited += end - clock.now - seconds
+            clock.now = end
+            optimizer.step()
+        return monitor.latest["link_wait"]
+
+    clock, times = threading.local(), ends(latency)
+    monkeypatch.setattr(_monitor, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(_network, "time", SimpleNamespace(perf_counter=lambda: 0.0))
+    share, saved = torchgt.simulate(worker, ring(4))[0], 1 - ends(0)[-1].mean() / times[-1].mean()
+    assert share == pytest.approx(saved, abs=0.01) if not (stalls and latency) else share <= saved
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -1,10 +1,13 @@
 """Logging how far apart the nodes are, and what talking costs."""
 
+import collections
 import logging
 import os
 import time
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._checkpoint._entries import unwrap
@@ -18,22 +21,23 @@ from ..optim._optimizer import DecentralizedOptimizer, engine_of, not_compiled, 
 from ._open import measure_alone
 
 _LINK_BOUND = 0.25  # the share of time waited from which the user is told
+_MOST_STEPS = 1000  # of those since the last entry, whose times are compared
 
 
 class Monitor:
     """Logs the network's health to TensorBoard from inside `optimizer.step()`. Build it on every node.
 
-    A logged step waits for all nodes; the others only compare two integers. The iterates do not change. The
+    A logged step waits for all nodes; the others only read the clock. The iterates do not change. The
     process that holds node 0 writes these scalars, under "torchgt/" and against the optimizer's step:
 
         consensus_error        the mean over nodes of the squared distance to the mean parameters
         tracker_disagreement   the same for the trackers, if the method has them
         bytes_sent             the sum of `comm.bytes_sent` over the processes
         seconds_waited         the mean of `comm.seconds_waited` over the processes
-        link_wait              the least share of the time since the last entry that any process waited
+        link_wait              the share of the time since the last entry that went to waiting for the links
 
-    A slow node makes the others wait but does not wait itself, so `link_wait` is what the links cost. The
-    first time that it passes a quarter, the logger "torchgt" gives a warning.
+    Waiting for a node that is slow, always or at some steps, does not count in `link_wait`. The first time
+    that it passes a quarter, the logger "torchgt" gives a warning.
 
     On an open network it never waits. Any node may build one, and writes its own view against the network's
     step, with its own `bytes_sent`, `seconds_waited` and `link_wait`:
@@ -51,8 +55,6 @@ class Monitor:
     Attributes:
         latest: The last values logged, by name, on every node.
     """
-
-    _since, _told = (0.0, 0.0), False  # for one that the first release pickled
 
     def __init__(self, optimizer: torch.optim.Optimizer, writer: Any = "runs", *, every: int = 100) -> None:
         inner = unwrap(optimizer)
@@ -83,11 +85,13 @@ class Monitor:
             network.training.measures = True
         else:
             # Logging code often sits under `if rank == 0`. Found now, that is an error; later, a timeout.
+            network.follow(trainable(inner.param_groups))
             description = {"Monitor's `every`": self._every}
             network.roll_call("Monitor", description, during="Monitor(), which every node must build")
             network.together("Monitor", open_writer)
         self.latest: dict[str, float] = {}
-        self._since = time.perf_counter(), inner.comm.seconds_waited
+        self._since, self._told = (time.perf_counter(), inner.comm.seconds_waited), False
+        self._times: collections.deque[tuple[float, float]] = collections.deque(maxlen=_MOST_STEPS)
         self._hook = inner.register_step_post_hook(self._after_step)
 
     def close(self) -> None:
@@ -98,18 +102,21 @@ class Monitor:
 
     @not_compiled
     def _after_step(self, optimizer: Any, *_: Any) -> None:
+        comm, (began, waited) = optimizer.comm, self._since
+        self._since = time.perf_counter(), comm.seconds_waited
+        spent = self._since[0] - began
+        self._times.append((spent, min(max(self._since[1] - waited, 0.0), spent)))  # a load sets the count
         if (step := steps_of(optimizer)) % self._every:
             return
-        comm, (began, waited) = optimizer.comm, self._since
-        share = min(max((comm.seconds_waited - waited) / max(time.perf_counter() - began, 1e-9), 0.0), 1.0)
+        times = np.array(self._times)
+        self._times.clear()
         if isinstance(network := network_of(comm), OpenNetwork):
-            self.latest, step = (
-                {**measure_alone(network), "link_wait": share},
-                network.progress.position or step,
-            )
+            self.latest = {**measure_alone(network), "link_wait": _link_share([times])}
+            step = network.progress.position or step
         else:
-            self.latest = _measure(optimizer, self._shards, share)
-        if self._writer is not None:
+            self.latest = _measure(optimizer, self._shards, times)
+        # One that was built before the process group took its node for node 0.
+        if self._writer is not None and (network.is_open or 0 in comm.nodes):
             for name, value in self.latest.items():
                 self._writer.add_scalar(f"torchgt/{name}", value, step)
             if self._owns_writer:
@@ -118,8 +125,8 @@ class Monitor:
             if self.latest["link_wait"] > _LINK_BOUND and network_of(comm).ranks and not self._told:
                 self._told = True
                 logging.getLogger("torchgt").warning(
-                    "Every node spent at least %.0f%% of its time before step %d waiting for messages, so "
-                    "the links are probably the limit. Send less, with a compressor such as Compact(), or "
+                    "At least %.0f%% of the time before step %d went to waiting for messages, so the "
+                    "links are probably the limit. Send less, with a compressor such as Compact(), or "
                     "compute more in a step, with a larger batch or gradient accumulation",
                     100 * self.latest["link_wait"],
                     step,
@@ -127,7 +134,7 @@ class Monitor:
         self._since = time.perf_counter(), comm.seconds_waited
 
 
-def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None, share: float) -> dict[str, float]:
+def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None, times: np.ndarray) -> dict[str, float]:
     comm = optimizer.comm
     sent, waited = comm.bytes_sent, comm.seconds_waited
     network_of(comm).roll_call(
@@ -140,10 +147,10 @@ def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None, share: fl
     values = {"consensus_error": consensus_error(params, comm) if params else 0.0}
     if trackers:
         values["tracker_disagreement"] = consensus_error(trackers, comm)
-    reports = network_of(comm).gather([sent, waited, share], "Monitor")
-    all_sent, all_waited, shares = zip(*reports.values(), strict=True)
+    reports = network_of(comm).gather([sent, waited, times.round(7).tolist()], "Monitor")
+    all_sent, all_waited, all_times = zip(*reports.values(), strict=True)
     comm.seconds_waited = waited  # measuring is no part of what is measured
-    sent, waited, share = sum(all_sent), sum(all_waited) / len(all_waited), min(shares)
+    sent, waited, share = sum(all_sent), sum(all_waited) / len(all_waited), _link_share(all_times)
     if shards:  # all but the parameters' distance is so far of this shard alone
         own = [
             values.get("tracker_disagreement", 0.0) * shards.count,
@@ -157,6 +164,19 @@ def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None, share: fl
         if trackers:
             values["tracker_disagreement"] = distance
     return {**values, "bytes_sent": round(sent), "seconds_waited": waited, "link_wait": share}
+
+
+def _link_share(all_times: Sequence[Any]) -> float:
+    """From each process's `(seconds, of which waited)` at each step, the share that free links would save.
+
+    With free links, some node would not wait at each step, and no step would outlast its busiest node. Both
+    give a share that the links cost at least.
+    """
+    steps = min(map(len, all_times))
+    spent, waited = np.array([each[-steps:] for each in all_times]).transpose(2, 0, 1)
+    elapsed = max(spent.sum(axis=1).min(), 1e-9)
+    lost = max(waited.min(axis=0).sum(), elapsed - (spent - waited).max(axis=0).sum())
+    return min(float(lost / elapsed), 1.0)
 
 
 def _open(folder: str | os.PathLike[str]) -> Any:
