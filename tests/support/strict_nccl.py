@@ -31,7 +31,7 @@ class Call:
             if not message.tensor.is_contiguous():
                 raise Violation("a message is not contiguous")
             if message.op is dist.irecv:
-                message.tensor.fill_(torch.nan)  # for whoever reads it too soon
+                message.tensor.view(torch.uint8).fill_(255)  # NaN, for whoever reads it too soon
             message.posted = message.tensor.clone()
         self.all_messages = list(self.messages)
         group.network.queues[group.rank()].append(self)

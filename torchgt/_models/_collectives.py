@@ -18,6 +18,7 @@ from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..optim._interface._sharded import shards_on
 from ..optim._optimizer import announce_move
+from . import _finite
 from ._derived import Derived
 from ._stacked import template_of
 
@@ -30,6 +31,9 @@ def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = N
 
     Optimizers keep their state, and their next step exchanges the new parameters. On other nodes the model
     may be lazy or on the meta device, and then gets memory on the kind of device that node 0 uses.
+
+    Raises:
+        FloatingPointError: On every node, if node 0's weights are not finite. Nothing has changed then.
     """
     comm = resolve(comm)
     tensors = _tensors(model, comm, buffers=True)
@@ -39,9 +43,11 @@ def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = N
         name: torch.empty(shape, dtype=tensors[name].dtype, device=kind)
         for name, (shape, kind) in missing.items()
     }
-    held, _ = _held(tensors | stand_ins, comm, "broadcast")
+    held, shards = _held(tensors | stand_ins, comm, "broadcast")
     # All arrive before any is written, so that a failure changes nothing.
-    for name, value in list(first(network_of(comm), held, "broadcast")):
+    values = dict(first(network_of(comm), held, "broadcast"))
+    _finite.refuse_to_copy(values, model if isinstance(model, nn.Module) else tensors, comm, shards)
+    for name, value in values.items():
         if name in missing:
             materialize(tensors[name], *missing[name])
         (tensors if name in missing else held)[name].copy_(value)
@@ -77,6 +83,9 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
     Floating-point parameters and buffers are averaged. Others, such as BatchNorm's count of batches, are node
     0's. Masks stay masks, and spectral normalization gets the vectors of the mean weight. The model itself is
     left as it is.
+
+    Raises:
+        FloatingPointError: On every node, if a weight is finite on some nodes and not on others.
     """
     comm = resolve(comm)
     if not isinstance(model, nn.Module):
@@ -87,12 +96,15 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
         name: value for name, value in state.items() if isinstance(value, Tensor) and not is_lazy(value)
     }
     refuse_meta(tensors, "average_state_dict")
+    network.follow(tensors.values())
     held, shards = _held(tensors, comm, "average_state_dict")
     numeric = {name: t for name, t in held.items() if t.is_floating_point() or t.is_complex()}
     derived = Derived(template_of(model), held)
     others = {name: t for name, t in held.items() if name not in numeric or name in derived.names}
     state.update({name: copy.deepcopy(value) for name, value in state.items() if name not in tensors})
     mean = average(network, numeric | derived.to_average(), "average_state_dict")
+    if not network.is_open:
+        _finite.refuse_to_average(mean, numeric, template_of(model), comm, shards)
     of_first = dict(first(network, others, "average_state_dict"))
     derived.repair(mean, of_first, shards is not None, network.control.warns)
     state.update(of_first | mean)
@@ -162,6 +174,7 @@ def _tensors(source: Any, comm: Communicator, buffers: bool = False) -> dict[str
             raise TypeError(f"expected a module or its parameters, got {got}")
         tensors = {f"parameter {number}": item for number, item in enumerate(items)}
     _check_stacking(tensors.values(), comm)
+    network_of(comm).follow(tensors.values())
     return tensors
 
 

@@ -90,6 +90,7 @@ def _greet_neighbors(
 @torch.no_grad()
 def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
     """The mean over nodes of each floating-point tensor, summed in double precision."""
+    network.follow(tensors.values())
     network.roll_call(call, describe(network, tensors))
     means = {}
     for name, tensor in tensors.items():
@@ -107,6 +108,7 @@ def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[
 @torch.no_grad()
 def first(network: Network, tensors: Mapping[str, Tensor], call: str) -> Iterator[tuple[str, Tensor]]:
     """The share of each tensor that node 0 holds, or the first node present, one at a time."""
+    network.follow(tensors.values())
     network.roll_call(call, describe(network, tensors))
     node = network.present()[0]
     root = int(network.bounds.searchsorted(node, side="right")) - 1

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -30,6 +31,7 @@ class Ledger:
     Attributes:
         lengths: By tag, the bytes that messages to each peer, and from each, are padded to.
         on_device: NCCL's last transfers. Waiting for one does not show that it has finished.
+        device: The GPU that carries NCCL's messages for a program that had not chosen one.
     """
 
     next_tag: int = FIRST_SESSION_TAG
@@ -39,6 +41,7 @@ class Ledger:
     retired: dict[tuple[int, int], Any] = dataclasses.field(default_factory=dict)
     lengths: dict[int, tuple[dict[int, int], dict[int, int]]] = dataclasses.field(default_factory=dict)
     on_device: list[Any] = dataclasses.field(default_factory=list)
+    device: torch.device | None = None
     abandoned: list[Any] = dataclasses.field(default_factory=list)
     connected: set[Any] = dataclasses.field(default_factory=set)
 

@@ -1,10 +1,13 @@
 """Point to point over NCCL, or any backend that matches messages by their order alone."""
 
 import contextlib
+import os
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from ..._utils._internals import process_groups
 from .._errors import Unreachable, is_of_the_network
@@ -13,8 +16,12 @@ from ._group import GroupTransport
 
 
 class NcclTransfer(Transfer):
-    def __init__(self, transport: "NcclTransport", operations: "list[dist.P2POp]") -> None:
-        self._transport = transport
+    """`staged` pairs each tensor that NCCL cannot receive into with the one that takes its place."""
+
+    def __init__(
+        self, transport: "NcclTransport", operations: "list[dist.P2POp]", staged: list[tuple[Tensor, Tensor]]
+    ) -> None:
+        self._transport, self._staged = transport, staged
         self._operations = operations  # keeps the tensors alive
         self._works: list[Any] = dist.batch_isend_irecv(operations) if operations else []
         self._posted = list(self._works)
@@ -30,6 +37,9 @@ class NcclTransfer(Transfer):
                 raise
             peers = [operation.group_peer for operation in operations]
             raise Unreachable(peers, "could not be reached: see NCCL's error above") from error
+        while self._staged:
+            target, arrived = self._staged.pop()
+            target.detach().copy_(arrived)
         return {}
 
     def finish_on_host(self) -> None:
@@ -62,7 +72,19 @@ class NcclTransport(GroupTransport):
                     "model there, or pass that device as init_process_group's device_id"
                 )
             self._device = self._bound or device  # small CPU tensors follow it from now on
-        return self._device or torch.device(self._device_type)
+        return self._device or self._unassigned_device()
+
+    def _unassigned_device(self) -> torch.device:
+        """The current one. But a program that has yet to touch a GPU would put every rank on the first."""
+        rank = os.environ.get("LOCAL_RANK", "")
+        is_untouched = self._device_type == "cuda" and not torch.cuda.is_initialized()
+        if is_untouched and rank.isdigit() and (count := torch.cuda.device_count()):
+            self.ledger.device = torch.device("cuda", int(rank) % count)
+        return self.ledger.device or torch.device(self._device_type)
+
+    def follow(self, devices: Iterable[torch.device]) -> None:
+        if self._bound is None:
+            self._device = next((each for each in devices if each.type == self._device_type), self._device)
 
     def has_company(self) -> bool:
         # Two NCCL groups that are active at once can deadlock, if ranks schedule their kernels differently.
@@ -71,14 +93,20 @@ class NcclTransport(GroupTransport):
 
     def post(self, tag: int, sends: Messages, receives: Messages) -> Transfer:
         self._connect()
+        # Tensors that live elsewhere, such as the parameters of a model on the CPU, travel by way of ours.
+        device = self.device_for(torch.device("meta"))
+        leaving, arriving = ({t for _, t in way if t.device.type != device.type} for way in (sends, receives))
+        copies = {t: t.to(device) for t in leaving}
+        staged = [(t, torch.empty(t.shape, dtype=t.dtype, device=device)) for t in arriving]
+        copies.update(staged)
         operations = [
-            dist.P2POp(operation, tensor, group=self.group, group_peer=peer)
+            dist.P2POp(operation, copies.get(tensor, tensor), group=self.group, group_peer=peer)
             for operation, messages in ((dist.irecv, receives), (dist.isend, sends))
             for peer, tensor in messages
             if tensor.numel()
         ]
         with self._on_its_device():
-            transfer = NcclTransfer(self, operations)
+            transfer = NcclTransfer(self, operations, staged)
         if operations:  # they finish in order, so the last will do
             self.ledger.on_device[:] = [transfer]
         self.ledger.unfinished[transfer] = str(tag)
@@ -86,8 +114,9 @@ class NcclTransport(GroupTransport):
 
     def _on_its_device(self) -> contextlib.AbstractContextManager[Any]:
         """A batch runs on the current device, which need not be the one that the group is bound to."""
-        is_real = self._has_peers and self._device is not None and self._device.type != "cpu"
-        return torch.accelerator.device_index(self._device.index if is_real and self._device else None)
+        device = self.device_for(torch.device("meta"))
+        is_real = self._has_peers and device.type != "cpu"
+        return torch.accelerator.device_index(device.index if is_real else None)
 
     def _connect(self) -> None:
         # If a batch is a group's first call, every rank must be in it, and a node may be idle in a round.
