@@ -87,14 +87,40 @@ def test_labels_survive_any_usual_encoding(write, encoding):
     assert_near(network.matrix(), EXPECTED, 1e-15)
 
 
-def test_a_file_edited_in_two_encodings_keeps_its_nodes(write):
-    assert labels_of(load(write("Abe,Zoë\n".encode() + "Zoë,Bea".encode("cp1252")))) == ["Abe", "Bea", "Zoë"]
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [("Paris", "paris"), ("São Paulo", "Sao Paulo"), ("New York", "New  York"), ("gpu-1", "gpu_1")],
+)
+def test_one_node_in_two_spellings_is_refused_unless_a_link_joins_the_two(write, one, other):
+    text = f"{one},Rome\nRome,Oslo\nOslo,{other}\n"
+    with pytest.raises(ValueError, match=f"'{one}' on line 1 and '{other}' on line 3"):
+        load(write(text))
+    assert load(write(text + f"{one},{other}")).num_nodes == 4
 
 
-def test_labels_that_differ_only_in_case_are_two_nodes_with_a_warning(write):
-    with pytest.warns(UserWarning, match="'Bea' and 'bea'") as caught:
-        assert load(write("Abe,Bea\nbea,Abe")).num_nodes == 3
-    assert caught[0].filename == __file__
+ZEROS = {
+    "third column": table("{} {} 2.5") + "0 11 0.0\n",
+    "named column": "id,to,Bandwidth (Gb/s),from\n" + table("0,{},10,{}") + "1,0,0,11\n",
+    "unit": "u;v;weight\n" + table("{};{};0,5 Gb/s") + "0;11;0 Gb/s\n",
+    "networkx": table("{} {} {{'weight': 0.5}}") + "0 11 {'weight': 0, 'cost': 1}\n",
+    "no weight": "source,target,latency\n" + table("{},{},0") + "0,1,5\n",
+    "row numbers": "".join(f"{u},{v},{i}\n" for i, (u, v) in enumerate(EDGES)),
+    "total": "source,target,weight\n" + named("{},{},1") + "Total,,12\n",
+}
+
+
+@pytest.mark.parametrize("name", ZEROS)
+def test_a_weight_of_zero_is_no_link_and_other_zeros_change_nothing(write, name):
+    assert_near(load(write(ZEROS[name])).matrix(), EXPECTED, 1e-15)
+
+
+@pytest.mark.parametrize("kind", [nx.Graph, nx.MultiGraph])
+@pytest.mark.parametrize("suffix", ["graphml", "gml", "pajek", "edgelist"])
+def test_a_node_whose_only_edge_weighs_nothing_stays_without_a_link(tmp_path, suffix, kind):
+    (graph := kind()).add_weighted_edges_from([("a", "b", 0.5), ("b", "c", 0.0)])
+    getattr(nx, f"write_{suffix}")(graph, tmp_path / f"a.{suffix}")
+    network = load(tmp_path / f"a.{suffix}")
+    assert (network.labels, list(network.graph().edges)) == (["a", "b", "c"], [(0, 1)])
 
 
 WRITERS = {
@@ -205,6 +231,11 @@ def test_npy_holds_weights_or_edges(tmp_path, array, expected):
         ("a.csv", "0,\n0,1\n1,2", "line 1 .* one node"),
         ("a.csv", '0,1\n1,2,"oops\n2,3\n', "line 2 .* quotes"),
         ("a.csv", "0,1\n1,2\nTotal,2", "line 3 .* whole numbers"),
+        ("a.csv", "0;1\n1;999\n999;1.000", "line 3 .* thousands"),
+        ("a.csv", "a,b\nb,c\nTotal,2", "line 3 .* a total"),
+        ("a.csv", "from,to,Gewicht\n0,1,2\n1,2,0", "line 3 has a 0 .* 'weight'"),
+        ("a.csv", "0,1,1,5\n1,2,0,5", "line 2 has a 0 .* 'weight'"),
+        ("a.csv", "Abe,Zoë\n".encode() + "Zoë,Abe\n".encode("cp1252"), "lines 2 and 1 .* encodings"),
         ("a.csv", "u,v\n0,1\n#REF!,2\n1,2", "line 3 .* whole numbers"),
         ("a.csv", "from,to\n-,-\n0,1\n1,2", "line 2 .* whole numbers"),
         ("a.csv", "0,1,1,0\n1,0,0\n1,0,0,1\n0,0,1,0", "matrix, but line 2 .* number of cells"),

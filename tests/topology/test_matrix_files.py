@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -35,8 +36,34 @@ def text(matrix, above=None, beside=False, delimiter=",", names=NAMES):
     return "".join(delimiter.join(map(str, row)) + "\n" for row in heading + rows)
 
 
+def with_totals(matrix, row="Total", column="Total"):
+    """A labeled matrix with a last row and a last column of these names."""
+    frame = pd.DataFrame(matrix, NAMES, NAMES).iloc[SHUFFLE, ::-1]
+    if column:
+        frame[column] = frame.sum(axis=1)
+    if row:
+        frame.loc[row] = frame.sum()
+    return frame
+
+
+def with_labels_last(matrix):
+    frame = with_totals(matrix, None, None)
+    return frame.assign(host=frame.index, notes=["new, fast", "", "42", "down at 10:30 AM", ""])
+
+
 LAYOUTS = {
+    "total row": lambda matrix: with_totals(matrix, column=None).to_csv(),
+    "total column": lambda matrix: with_totals(matrix, None, "Summe").to_csv(),
+    "both totals": lambda matrix: with_totals(matrix).to_csv(),
+    "pandas.crosstab": lambda matrix: with_totals(matrix, "All", "All").to_csv(),
+    "totals without labels": lambda matrix: text(matrix) + ",".join(map(str, matrix.sum(axis=0))),
+    "totals and labels above": lambda matrix: (
+        with_totals(matrix).iloc[[1, 4, 3, 0, 2, 5], [4, 3, 2, 1, 0, 5]].to_csv(index=False)
+    ),
+    "labels last, and remarks": lambda matrix: with_labels_last(matrix).to_csv(index=False),
     "bare": text,
+    "trailing commas": lambda matrix: text(matrix).replace("\n", ",\n"),
+    "two header rows": lambda matrix: "Host,Links,,,,\n" + text(matrix, ["host"], True),
     "spaces": lambda matrix: text(matrix, delimiter=" "),
     "numpy.savetxt": lambda matrix: text([[f"{v:.18e}" for v in row] for row in matrix], delimiter=" "),
     "pandas": lambda matrix: text(matrix, [""], True),
@@ -78,6 +105,26 @@ def test_a_matrix_of_mixing_weights_is_taken_as_it_is(read, layout):
 def test_columns_are_matched_to_rows_by_their_labels(read):
     network = read(",c,a,b\na,0,0,1\nb,1,0,0\nc,0,1,0")
     assert (network.labels, sorted(network.graph().edges)) == (["a", "b", "c"], [(0, 1), (1, 2), (2, 0)])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (",a,b,c\na,0,7,3\nb,7,0,2\nc,3,2,0\nd,5,5,5", "line 5 .* no column"),
+        (",a,b,c,d\na,0,7,3,4\nb,7,0,2,4\nc,3,2,0,4", "column 5 .* no row"),
+        (",a,b,c\na,0,7,3\nb,7,0,2\nc,3,2,0\nc,3,0,0", "line 5 .* no column"),
+        (",a,b,c\na,0,7,3\nb,7,0,n/a\nc,3,2,0", "line 3 has 'n/a'"),
+        (",a,b,c\na,0,7,3\nb,7,2\nc,3,2,0", "line 3 .* number of cells"),
+    ],
+)
+def test_a_matrix_that_does_not_match_its_labels_is_not_read_as_an_edge_list(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_a_matrix_may_group_its_thousands(read):
+    network = read(',a,b,c\na,0,"52,000.5",0\nb,"52,000.5",0,1 200\nc,0,1.200.000,0')
+    assert (network.labels, sorted(network.graph().edges)) == (["a", "b", "c"], [(0, 1), (1, 2)])
 
 
 def test_a_triangle_lists_two_way_links_unless_they_are_said_to_be_directed(read):

@@ -6,21 +6,23 @@
 import ast
 import csv
 import re
-import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
-from ..._utils._warn import warn
+from ._lookalikes import refuse_lookalikes
+from ._zeros import is_zero, unlinked
 
 _DELIMITERS = "\t;,| "
 _SENDER = re.compile(r"(node[ _-]?)?(source|src|from|sender|origin|start)([ _-]?(node|id))*", re.I)
 _RECEIVER = re.compile(r"(node[ _-]?)?(target|dst|dest|destination|to|receiver|end)([ _-]?(node|id))*", re.I)
 _ATTRIBUTES = re.compile(r"[\s,;|]\{('.*)?\}$")
+_WEIGHT_ATTRIBUTE = re.compile(r"'weight': (?:np\.\w+\()?([^,)}]*)")
 _CELL_ERROR = r"N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!"  # after #, a spreadsheet's broken cell and no comment
 _COMMENT_LINE = re.compile(rf"\s*(#(?!{_CELL_ERROR})|%|//|```)")
 _COMMENT = re.compile(rf"(\s#(?!\d|{_CELL_ERROR})|(?<=\d)#\s)[^\"]*$")
 _TUPLE = re.compile(r"(?<![^\s,;|])\((?:[^()]|\([^()]*\))*\)(?![^\s,;|])")
 _HEADING_ROWS = 20
+TOTAL = re.compile(r"((grand|row|column) )?(totals?|sum):?", re.I)
 
 
 class Row(NamedTuple):
@@ -59,10 +61,12 @@ def rows_split_at(cells: Cells, delimiter: str) -> list[Row]:
     return cells.rows if delimiter == cells.delimiter else list(_split(cells.lines, delimiter, strict=False))
 
 
-def read_edges(cells: Cells, header: bool | None) -> list[tuple[Hashable, ...]]:
-    """The pairs of labels in an edge list. Raises `ValueError` rather than guess at a doubtful line."""
+def read_edges(cells: Cells, header: bool | None) -> tuple[list[Hashable], list[tuple[Hashable, ...]]]:
+    """The labels and the linked pairs in an edge list. Raises `ValueError` rather than guess."""
     lines, delimiter, rows = cells
-    rows = _without_heading(rows, header)
+    names, rows = _without_heading(rows, header)
+    if rows and TOTAL.fullmatch(rows[-1].cells[0]) and not any(rows[-1].cells[1:2]):
+        rows = rows[:-1]
     if not rows:
         raise ValueError("it has no edges; each line needs two nodes, as in '0,1'")
     for row in rows:
@@ -75,9 +79,19 @@ def read_edges(cells: Cells, header: bool | None) -> list[tuple[Hashable, ...]]:
         raise ValueError(
             f"{named[0]} is the only one whose nodes are not whole numbers; correct it, or put # before it"
         )
-    edges = [row.pair for row in rows]
-    _warn_of_lookalikes(edges)
-    return edges
+    if any(cell.isdecimal() for row in rows for cell in row.cells[:2]):
+        for row in rows:
+            if any(re.fullmatch(r"[1-9]\d{0,2}\.000", cell) for cell in row.cells[:2]):
+                raise ValueError(f"{row} may have a point between thousands; write its nodes without one")
+    pairs = {row.line: row.pair for row in rows}
+    nodes = [label for pair in pairs.values() for label in pair]
+    if len(rows) > 2 and TOTAL.fullmatch(rows[-1].cells[0]) and nodes.count(nodes[-1]) == 1:
+        raise ValueError(f"{rows[-1]} seems to be a total and no edge; remove it, or put # before it")
+    refuse_lookalikes(pairs)
+    unused = unlinked(names and names[2:], list(pairs), [row.cells[2:] for row in rows])
+    weights = ((line, _WEIGHT_ATTRIBUTE.search(lines[line - 1])) for line in pairs)
+    unused.update(line for line, weight in weights if weight and is_zero(weight[1]))
+    return nodes, [pair for line, pair in pairs.items() if line not in unused]
 
 
 def as_label(cell: str) -> Hashable:
@@ -129,8 +143,8 @@ def _fit(lines: list[str], delimiter: str) -> tuple[int, ...]:
     )
 
 
-def _without_heading(rows: list[Row], header: bool | None) -> list[Row]:
-    """Drop titles, the header and any columns before the nodes."""
+def _without_heading(rows: list[Row], header: bool | None) -> tuple[list[str] | None, list[Row]]:
+    """The columns' names, if any, and the rows below them. In both, the two nodes come first."""
     titles = next((i for i, row in enumerate(rows) if sum(map(bool, row.cells)) > 1), 0)
     for title in rows[:titles]:
         if any("".join(title.cells) in row.cells[:2] for row in rows[titles:]):
@@ -139,11 +153,12 @@ def _without_heading(rows: list[Row], header: bool | None) -> list[Row]:
     if margin := min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0):
         rows = [Row(row.line, row.cells[margin:]) for row in rows]
     if header is False or not rows:
-        return rows
-    if (body := _below_named_columns(rows)) is not None:
-        return body
+        return None, rows
+    if found := _below_named_columns(rows):
+        return found
     if len(rows[0].cells) > 2 and not rows[0].cells[0]:  # pandas writes its index under an empty name
-        return [Row(row.line, row.cells[1:]) for row in rows[1:]]
+        names = None if rows[0].cells[1:3] == ["0", "1"] else rows[0].cells[1:]
+        return names, [Row(row.line, row.cells[1:]) for row in rows[1:]]
     # Words above a table of numbers are a heading, unless they are linked to the rest.
     start = next((i for i, row in enumerate(rows[:_HEADING_ROWS]) if row.numbered), 0)
     if start:
@@ -151,17 +166,17 @@ def _without_heading(rows: list[Row], header: bool | None) -> list[Row]:
         strays = [row for row in body if not row.numbered]
         others = {label for row in rows[: start - 1] + strays for label in row.pair}
         if len(strays) <= 1 and all(isinstance(v, str) and v not in others for v in rows[start - 1].pair):
-            return body
+            return rows[start - 1].cells, body
     if header is None and _could_be_header(rows[0], rows[1:]):
         raise ValueError(
             f"{rows[0]} could be a header or an edge; pass header=True to skip it or header=False to keep "
             "it, or put # before a line that is no edge"
         )
-    return rows[1:] if header else rows
+    return (rows[0].cells, rows[1:]) if header else (None, rows)
 
 
-def _below_named_columns(rows: list[Row]) -> list[Row] | None:
-    """The two columns under a header such as "source,target", wherever they stand."""
+def _below_named_columns(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+    """The same for a header such as "source,target", wherever those two columns stand."""
     for position, row in enumerate(rows[:_HEADING_ROWS]):
         senders, receivers = (
             [i for i, cell in enumerate(row.cells) if name.fullmatch(cell)] for name in (_SENDER, _RECEIVER)
@@ -170,16 +185,21 @@ def _below_named_columns(rows: list[Row]) -> list[Row] | None:
             continue
         columns = senders[0], receivers[0]
         body = [
-            Row(below.line, [below.cells[i] if i < len(below.cells) else "" for i in columns])
+            Row(below.line, _moved_first(below.cells, columns))
             for below in rows[position + 1 :]
             if below.cells != row.cells
         ]
-        labels = {cell for below in body for cell in below.cells}
+        labels = {cell for below in body for cell in below.cells[:2]}
         names = {row.cells[i] for i in columns}
         linked = any(set(above.cells[:2]) <= labels | names or above.numbered for above in rows[:position])
         if not linked and not names & labels:
-            return body
+            return _moved_first(row.cells, columns), body
     return None
+
+
+def _moved_first(cells: list[str], columns: tuple[int, int]) -> list[str]:
+    others = (cell for i, cell in enumerate(cells) if i not in columns)
+    return [*(cells[i] if i < len(cells) else "" for i in columns), *others]
 
 
 def _could_be_header(first: Row, rest: list[Row]) -> bool:
@@ -205,12 +225,3 @@ def _refuse_spaces_in_labels(rows: list[Row], lines: list[str]) -> None:
                 raise ValueError(
                     f"{row} seems to have spaces inside its labels; quote them, or put commas between nodes"
                 )
-
-
-def _warn_of_lookalikes(edges: list[tuple[Hashable, ...]]) -> None:
-    spellings: dict[str, str] = {}
-    for label in (label for edge in edges for label in edge if isinstance(label, str)):
-        other = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
-        if other != label:
-            warn(f"{other!r} and {label!r} are read as two nodes; spell them alike if they are one")
-            return

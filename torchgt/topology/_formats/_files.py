@@ -1,7 +1,6 @@
 """Reading a topology from a file."""
 
 import bz2
-import codecs
 import gzip
 import os
 import re
@@ -23,8 +22,10 @@ from .._topology import Topology, mixing_of
 from ._edge_list import as_label, read_cells, read_edges
 from ._pajek import is_pajek, parse_pajek
 from ._table import Table, read_table
+from ._zeros import WEIGHT, is_zero
 
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 # Text formats that might otherwise pass for an edge list, and give another graph.
 _OTHER_FORMATS = {".adjlist", ".dot", ".gexf", ".gv", ".json", ".mtx", ".yaml", ".yml"}
 _FORMATS = "save it as an edge list or a matrix (text or CSV), .graphml, .gml, .net or .npy"
@@ -39,10 +40,10 @@ def load(
 ) -> Topology:
     """Read a topology from an edge list or a matrix (text or CSV), or a .graphml, .gml, .net or .npy file.
 
-    An edge list has two nodes a line. Further columns are ignored, edge weights too. In an adjacency matrix,
-    an entry in row u and column v means that u sends to v. A matrix of fractions whose rows or columns sum to
-    1 holds the mixing weights themselves. A .npy file holds a matrix, a stack of weight matrices to use in
-    turn, or an integer array of edges with two columns.
+    An edge list has two nodes a line. An edge of weight 0 is no link, and other edge weights are ignored. In
+    an adjacency matrix, an entry in row u and column v means that u sends to v. A matrix of fractions whose
+    rows or columns sum to 1 holds the mixing weights themselves. A .npy file holds a matrix, a stack of
+    weight matrices to use in turn, or an integer array of edges with two columns.
 
     Nodes are numbered as in `Topology.from_graph`, by their labels. In GraphML those are the nodes' ids, and
     not their "label" attributes. The result's `labels` shows which label became which node.
@@ -155,7 +156,11 @@ def _read_text(file: Path, directed: bool, header: bool | None) -> nx.Graph | Ta
     if suffix in _OTHER_FORMATS or re.match(r"\s*(<[?!a-z]|\{|\[\s*[\[{]|(di)?graph\s*[\[{])", text):
         raise ValueError(f"it is not an edge list; {_FORMATS}, with that extension")
     cells = read_cells(text)
-    return read_table(cells) or _graph_of(read_edges(cells, header), directed)
+    if table := read_table(cells):
+        return table
+    nodes, edges = read_edges(cells, header)
+    (graph := _graph_of(edges, directed)).add_nodes_from(nodes)
+    return graph
 
 
 def _graph_of(edges: Iterable[Iterable[Hashable]], directed: bool) -> nx.Graph:
@@ -163,32 +168,13 @@ def _graph_of(edges: Iterable[Iterable[Hashable]], directed: bool) -> nx.Graph:
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data:  # UTF-16 with no mark: digits and separators have a zero for their high byte
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    else:
-        declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w-]+)", data)
-        encodings = ["utf-8", *([declared[1].decode()] if declared else []), "mixed"]
-    for encoding in encodings:
-        try:
-            text = (_decode_mixed(data) if encoding == "mixed" else data.decode(encoding)).rstrip("\x1a")
-        except (UnicodeError, LookupError):
-            continue
-        if not re.search(r"[\x00-\x08\x0e-\x1f]", text):
-            return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
-    raise ValueError(f"it is not text in UTF-8, UTF-16 or Windows-1252; {_FORMATS}")
+    import charset_normalizer
 
-
-def _decode_mixed(data: bytes) -> str:
-    """Windows-1252 for the bytes that are not UTF-8, as a file edited in two programs may hold both."""
-    return re.sub(
-        "[\udc80-\udcff]+",
-        lambda match: match[0].encode(errors="surrogateescape").decode("cp1252"),
-        data.decode(errors="surrogateescape"),
-    )
+    # The threshold is the most disorder that it accepts, and by default it expects prose.
+    match = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    if match is None or re.search(r"[\x00-\x08\x0e-\x1f]", text := str(match).rstrip("\x1a")):
+        raise ValueError(f"it is not text in UTF-8, UTF-16 or Windows-1252; {_FORMATS}")
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
 
 
 def _parse_markup(text: str, kind: str) -> nx.Graph:
@@ -205,10 +191,17 @@ def _parse_markup(text: str, kind: str) -> nx.Graph:
     except (nx.NetworkXError, SyntaxError, LookupError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"it is not valid {kind} ({error})") from None
     graph = _by_names(graph, names)
+    default = graph.graph.get("edge_default", {})
+    edges = graph.edges(data=True, **({"keys": True} if graph.is_multigraph() else {}))
+    graph.remove_edges_from([edge for *edge, given in edges if _weighs_nothing(default | given)])
     for _, attributes in graph.nodes(data=True):
         if not isinstance(attributes.get("pos"), list | tuple):
             attributes.pop("pos", None)
     return graph
+
+
+def _weighs_nothing(attributes: dict[Any, Any]) -> bool:
+    return any(WEIGHT.fullmatch(str(name)) and is_zero(str(value)) for name, value in attributes.items())
 
 
 def _by_names(graph: nx.Graph, names: list[Any]) -> nx.Graph:

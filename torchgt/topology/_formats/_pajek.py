@@ -8,6 +8,7 @@ import re
 import networkx as nx
 
 from .._limits import check_graph
+from ._zeros import is_zero
 
 _SECTIONS = "arcs", "edges", "arcslist", "edgeslist", "matrix"
 _VERTEX = re.compile(r'(\d+)(?:\s+(?:"([^"]*)"|(\S+)))?(?:\s.*)?')
@@ -70,7 +71,8 @@ def _links(section: str, cells: list[str], row: int, graph: nx.DiGraph) -> list[
     if len(cells) < 2 and not section.endswith("list"):
         raise ValueError("does not start with two vertices")
     source, *targets = (_vertex(cell, graph) for cell in (cells if section.endswith("list") else cells[:2]))
-    return [(source, target) for target in targets]
+    is_unused = not section.endswith("list") and len(cells) > 2 and is_zero(cells[2])
+    return [] if is_unused else [(source, target) for target in targets]
 
 
 def _vertex(cell: str, graph: nx.DiGraph) -> int:
