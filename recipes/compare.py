@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 from _common import logistic, mnist, race_report, samples, stability, topology_flags
-from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
+from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
 from _common.race import METHODS, Problem, Race, search
 
 NODES, IMAGES, DIGITS = 24, 20, [3, 8]
@@ -101,6 +101,8 @@ def file_problem(args: argparse.Namespace, nodes: int) -> tuple[Problem, str]:
     print(
         f"{total:,} samples with {width:,} features, and labels from {data.origin}. The nodes share {size:,}."
     )
+    if data.left_out:
+        show(f"Columns that hold text are no features: {', '.join(map(repr, data.left_out))}")
     rows = np.random.default_rng(args.seed).permutation(total)[:size]
     rows = rows[np.argsort(data.targets[rows], kind="stable")]
     title = f"{args.data.name}, {' against '.join(data.classes)}, on {nodes} label-sorted nodes"
@@ -153,7 +155,7 @@ def compare(args: argparse.Namespace) -> None:
     problem, topology = race.problem, race.topology
     names = choose_methods(args.methods, race)
     make_folder(args.out)
-    print(title, flush=True)
+    show(title)
     curvature = logistic.curvature(problem.optimum, problem.inputs, problem.l2)
     start = min(STEP_SIZE, 1 / curvature) if is_file(args) else STEP_SIZE
     common = start * stability.safe_factor(topology, start, curvature)

@@ -1,52 +1,22 @@
 """Reading a file or a folder of text, in whatever encodings it was saved."""
 
-import codecs
 import re
 import sys
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-
-import charset_normalizer
 
 from _common.cli import InputError
 
 _LEFT_BY_THE_SYSTEM = {"__macosx", "__pycache__", "desktop.ini", "thumbs.db", "lost+found"}
-_MARKS = {  # UTF-32 comes first, as one of its marks begins with one of UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_UNICODE = ["utf_8", "ascii", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 # Those in wide use, the commonest first. Rarer ones often win a guess by chance.
-_LATIN_PAGES = ("cp1252", "cp1250", "iso8859_2", "cp1254", "cp1257", "mac_roman", "cp850")
-_OTHER_PAGES = (
-    *("cp1251", "koi8_r", "cp866", "iso8859_5", "cp1253", "cp1255", "cp1256", "cp874"),
-    *("gb18030", "cp950", "cp932", "euc_jp", "cp949"),
-)
-_ALPHABETS = {
-    "German": "äöüßé",
-    "French": "àâçéèêëîïôùûüœ",
-    "Spanish": "áéíñóúü¿¡ªº",
-    "Portuguese": "àáâãçéêíóôõúüªº",
-    "Italian and Catalan": "àçèéìíïòóùú",
-    "Nordic": "åäæöøé",
-    "Icelandic": "áæðéíóöúýþ",
-    "Polish": "ąćęłńóśźż",
-    "Czech and Slovak": "áäčďéěíĺľňóôŕřšťúůýž",
-    "Hungarian": "áéíóöőúüű",
-    "Croatian": "čćđšž",
-    "Romanian": "ăâîşţ",
-    "Turkish": "âçğıİöşü",
-    "Lithuanian": "ąčęėįšųūž",
-    "Latvian": "āčēģīķļņšūž",
-    "Estonian": "äõöüšž",
-}
-_PUNCTUATION = "\xa0«»„“”‘’–—…•°§©®€£"  # noqa: RUF001
+_CODE_PAGES = [
+    *("cp1252", "cp1251", "koi8_r", "cp1253", "cp1255", "cp1256"),
+    *("gb18030", "cp932", "euc_jp", "iso2022_jp", "euc_kr"),
+]
 _CONTROL = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")  # but for those that terminals and printers obey
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 class NotText(Exception):
@@ -105,82 +75,21 @@ def _files(path: Path, seen: set[Path]) -> Iterator[Path]:
 
 def decode(data: bytes) -> tuple[str, str | None]:
     """The text, with Unix line ends and composed accents, and the encoding if that had to be guessed."""
-    text, guess = _decode(data)
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if _is_binary(text) or text.startswith("%PDF-"):
+    import charset_normalizer
+
+    encodings = _UNICODE + _CODE_PAGES
+    matches = charset_normalizer.from_bytes(
+        data, steps=16, chunk_size=4096, threshold=0.5, cp_isolation=encodings, preemptive_behaviour=False
+    )
+    if not matches:
+        raise NotText("binary, or in an unknown encoding")
+    # Its `best()` prefers whichever joins more bytes, and so reads English with curly quotes as Japanese.
+    ranks = [min(map(encodings.index, each.could_be_from_charset)) for each in matches]
+    rank, match = min(zip(ranks, matches, strict=True), key=lambda it: (it[0] > 0, it[1].chaos, it[0]))
+    text = str(match).replace("\ufeff", "").rstrip("\x1a\0")
+    if len(_CONTROL.findall(text)) > len(text) / 100 or text.startswith("%PDF-"):
         raise NotText("binary")
     if not text.strip():
         raise NotText("empty")
-    return unicodedata.normalize("NFC", re.sub(r"\r{1,2}\n|\r", "\n", text)), guess
-
-
-def _is_binary(text: str) -> bool:
-    return len(_CONTROL.findall(text)) > len(text) / 100
-
-
-def _decode(data: bytes) -> tuple[str, str | None]:
-    marked = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
-    if marked in ("utf-16", "utf-32"):
-        try:
-            return data.decode(marked), None
-        except UnicodeError as error:
-            raise NotText(f"damaged {marked.upper()}") from error
-    if _is_binary(data.rstrip(b"\0").decode("latin-1")):
-        return _decode_wide(data), None
-    if b"\x1b$B" in data and data.isascii():
-        return data.decode("iso2022_jp_ext", "replace"), "iso2022_jp"
-
-    text = data.decode("utf-8", "surrogateescape")
-    stray = len(_STRAY_BYTE.findall(text))
-    if not stray:
-        return text, None
-    # A file that was cut short, or edited in two programs. Any one code page would garble the rest of it.
-    if marked or len(re.findall(r"[^\0-\x7f]", text)) >= 2 * stray:
-        text = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-        return text, "UTF-8 with stray bytes of cp1252"
-    guess = _guess_code_page(data)
-    return data.decode(guess, "replace"), guess
-
-
-def _decode_wide(data: bytes) -> str:
-    """UTF-16 or UTF-32 with no mark. Only the right one finds the spaces and line ends."""
-    readings = []
-    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        try:
-            readings.append(data.decode(encoding))
-        except UnicodeError:
-            continue
-    text = max(readings, key=_blanks, default="")
-    if _blanks(text) <= len(text) / 500:
-        raise NotText("binary")
-    return text
-
-
-def _blanks(text: str) -> int:
-    return sum(map(text.count, " \r\n"))
-
-
-def _guess_code_page(data: bytes) -> str:
-    # charset-normalizer confuses the Latin pages, and reads Spanish with a Polish letter for each ñ.
-    counts = Counter(data.translate(None, delete=bytes(range(128))))
-    latin = max(_LATIN_PAGES, key=lambda page: _fit(counts, page))
-    if _fit(counts, latin) > 0.95:
-        return latin
-    # It looks at a few samples only. Lines of plain ASCII would tell it nothing, and color codes mislead it.
-    telling = b"\n".join(line for line in data.splitlines() if not line.isascii())
-    telling = re.sub(rb"\x1b\[[\d;]*m", b"", telling)
-    matches = charset_normalizer.from_bytes(
-        telling, steps=20, threshold=0.5, cp_isolation=[*_OTHER_PAGES, latin]
-    )
-    if not matches:
-        raise NotText("in an unknown encoding")
-    return max(matches, key=lambda match: match.coherence - match.chaos).encoding
-
-
-def _fit(counts: Counter[int], page: str) -> float:
-    """The largest share of these bytes that, read in this code page, belong to one language."""
-    shares = []
-    for letters in _ALPHABETS.values():
-        known = set((letters + letters.upper() + _PUNCTUATION).encode(page, "ignore"))
-        shares.append(sum(counts[byte] for byte in known) / counts.total())
-    return max(shares)
+    text = unicodedata.normalize("NFC", re.sub(r"\r{1,2}\n|\r", "\n", text))
+    return text, None if encodings[rank] in _UNICODE else encodings[rank]

@@ -36,6 +36,15 @@ FILES = {
     "named.csv": "a,Label,b,c\n" + table("{0},{y},{1},{2}", ("ham", "spam")),
     "pandas.csv": ",a,b,c,spam\n" + table("{i},{0},{1},{2},{y}", (False, True)),
     "excel.csv": ("My data\n\na;b;c;d\n" + table("{0};{1};{2};{y}").replace(".", ",")).encode("utf-16"),
+    "remarks.csv": "a,b,c,spam,more\n"
+    + table('{0},{1},{2},{y},"call {i},\nsoon"').replace("call 1,\nsoon", "42"),
+    "few remarks.csv": "a,b,c,spam,notes\n" + table().replace("\n", ",late\n", 1),
+    "times.csv": table("2024-03-0{i} 10:30 AM,{0},{1},{2},{y}"),
+    "times.tsv": table("{y}\t1{i}:30 AM\t{0}\t{1}\t{2}"),
+    "total.csv": "id,a,b,c,label\n" + table("no. {i},{0},{1},{2},{y}") + "Total,3.5,2.75,3.75,1\n",
+    "case.csv": table(labels=("no", "Yes")).replace("Yes", "yes", 1),
+    "long classes.csv": table(labels=(1000001, 1000002)),
+    "long classes.svm": libsvm(labels=(1000001, 1000002)),
     "spaces.dat": table(" {0}   {1} {2}  {y}"),
 }
 
@@ -50,6 +59,23 @@ def test_each_form_gives_the_same_samples(tmp_path, name):
     data = samples.read(write(tmp_path, name, FILES[name]))
     assert sparse.csr_array(data.features).toarray().tolist() == X.tolist()
     assert data.targets.tolist() == Y
+
+
+@pytest.mark.parametrize(
+    ("cells", "beside", "expected"),
+    [
+        (["1.200", "980", "12.500"], "0,5", [1200, 980, 12500]),
+        (["1.200", "980", "12.500"], "0.5", [1.2, 980, 12.5]),
+        (["1.200", "0.25", "12.500"], "0,5", [1.2, 0.25, 12.5]),
+        (["1,200", "980", "52,000.5"], "1", [1200, 980, 52000.5]),
+        (["1,200", "1\xa0200,5", "52.000,5"], "1", [1.2, 1200.5, 52000.5]),
+        (["$1,200.00", "-$5", "($7)"], "1", [1200, -5, -7]),
+        (["25%", "0.5", "12.5 %"], "1", [0.25, 0.5, 0.125]),
+    ],
+)
+def test_a_mark_between_digits_means_what_its_column_or_its_file_shows(tmp_path, cells, beside, expected):
+    text = "".join(f"{cell};{beside};{i % 2}\n" for i, cell in enumerate(cells))
+    assert samples.read(write(tmp_path, "a.csv", "a;b;label\n" + text)).features[:, 0].tolist() == expected
 
 
 def test_a_column_and_two_of_its_classes_can_be_chosen(tmp_path):
@@ -68,6 +94,10 @@ def test_a_column_and_two_of_its_classes_can_be_chosen(tmp_path):
         ("a,b,c,d\n" + table() + "1,n/a,2,1\n", "line 6 has 'n/a' in column 'b'"),
         ("a,b,c,label\n" + table() + "1,2,2,\n", "line 6 has no label"),
         ('1,"1,234",0\n2,3,1\n3,4,0', "line 1 has '1,234'"),
+        ("1.200;1;0\n980;2;1\n5;3;0", "line 1 has '1.200'.* 1.2 or 1200"),
+        ("a,label\n5 kg,0\n700 g,1", "line 3 .* another unit"),
+        ('a,notes,label\n1,"two\nlines",0\n2,,1\nx,,1', "line 5 has 'x'"),
+        ('1,2,0\n3,"4,1\n5,6,0', "line 2 .* quotes"),
         ("0,5,1\n1,6,0\n0,7,0", "--label 1 or --label 3"),
         ("a,b\n", "no samples"),
         (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00", "no text"),
