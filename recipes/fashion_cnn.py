@@ -21,7 +21,7 @@ from _common import compressors, fashion, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
 from _common.fashion import Run, Setting
 from _common.jobs import Job, launch
-from _common.plots import COLORS
+from _common.plots import COLORS, plain
 from matplotlib.figure import Figure
 
 import torchgt
@@ -180,7 +180,7 @@ def draw(path: Path, results: dict[str, Result], title: str) -> None:
         axes.grid(color="0.91")
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(handles=left.lines, loc="outside lower center", ncols=len(results), frameon=False)
-    figure.suptitle(title)
+    figure.suptitle(plain(title))
     figure.savefig(path, dpi=110)
 
 

@@ -9,6 +9,7 @@ or nodes leave. The residual is measured against the optimum of the data that is
 import argparse
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,8 @@ def residuals(args: argparse.Namespace, data: mnist.Split, comm: torchgt.Communi
         "seed": args.seed,
         "adapt_then_combine": True,
     }
-    torchgt.linear.fit(model, comm=comm, callback=measure, **options)
+    with suppress(FloatingPointError):  # the run has diverged, and so its values end early
+        torchgt.linear.fit(model, comm=comm, callback=measure, **options)
     return [value for value in values if math.isfinite(value)]
 
 

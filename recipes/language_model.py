@@ -18,7 +18,17 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _common import compressors, corpora, gpt, language, open_node, plots, pretrained, topology_flags
+from _common import (
+    compressors,
+    corpora,
+    gpt,
+    language,
+    open_node,
+    plots,
+    pretrained,
+    resuming,
+    topology_flags,
+)
 from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
 from _common.jobs import Job, launch
 from torch import Tensor, nn
@@ -119,6 +129,7 @@ def experiment_as_one_node(args: argparse.Namespace, job: Job) -> None:
     corpus = corpora.load(source, model.encode, args.context)
     held_out = corpora.validation_windows(corpus, VALIDATION_BATCHES * args.batch_size, args.context)
     make_folder(args.out)
+    record = resuming.Record(args, corpus, model.module)
     history: dict[int, list[float]] = {}
 
     def evaluate(module: nn.Module, step: int) -> float:
@@ -130,6 +141,13 @@ def experiment_as_one_node(args: argparse.Namespace, job: Job) -> None:
     show(f"Node {args.node} trains on {len(corpus.train):,} tokens of {source.path}")
     with open_node.connected(args, places, topology) as comm:
         open_node.train(model.module, comm, corpus, args, evaluate)
+    if not record.has_trained:
+        show(
+            f"The run had already reached its last step, so this node trained nothing on {source.path}. "
+            "To train, raise --steps, or start a new run with another --out"
+        )
+        if (args.out / "results.json").exists():
+            return
     finish(args, model, {args.node: source.name}, history, held_out)
 
 
@@ -209,7 +227,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     with make_parser().parsed(argv) as args:
         complete(args)
         with launch(args.device) as job:
-            (experiment if args.node is None else experiment_as_one_node)(args, job)
+            try:
+                (experiment if args.node is None else experiment_as_one_node)(args, job)
+            except FloatingPointError as error:
+                raise InputError(f"the run diverged; try an --lr below {args.lr:g} ({error})") from error
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from _common import logistic, mnist, plots, progress, stability, topology_flags
-from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
+from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
 from _common.jobs import Job, launch
 from _common.training import METHODS, Problem, Result, StepSize, train
 
@@ -212,7 +212,7 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
     reports = job.rank == 0
     if reports:
         make_folder(args.out)
-        print(describe(args, problem, topology))
+        show(describe(args, problem, topology))
         if factor < 1:
             print(f"The preset's step sizes are multiplied by {factor:g}, to be stable on this network")
         print(flush=True)

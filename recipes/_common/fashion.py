@@ -142,7 +142,11 @@ def train(
     for step, (images, labels) in enumerate(batches, 1):
         optimizer.zero_grad()
         loss(images.to(job.device), labels.to(job.device)).backward()
-        optimizer.step()
+        try:
+            optimizer.step()
+        except FloatingPointError:
+            run.diverged = True
+            return run
         schedule.step()
 
         if step % math.ceil(setting.steps / _EVALUATIONS) == 0 or step == setting.steps:

@@ -24,6 +24,11 @@ class Curve:
     x: Sequence[float] | None = None  # by default 0, 1, 2, ...
 
 
+def plain(text: str) -> str:
+    """A user's text as matplotlib can draw it. A pair of dollar signs would be read as a formula."""
+    return text.encode(errors="replace").decode().replace("$", r"\$")  # a file's name need not be Unicode
+
+
 def residuals(
     path: Path, curves: Sequence[Curve], title: str, *, xlabel: str = "Epochs", legend_columns: int = 1
 ) -> None:
@@ -36,7 +41,7 @@ def residuals(
 def panels(path: Path, curves: Mapping[str, Sequence[Curve]], title: str) -> None:
     """The same side by side, with a panel for each heading."""
     figure = Figure(figsize=(3.3 * len(curves), 3.7), layout="constrained")
-    figure.suptitle(title, fontsize=11.5)
+    figure.suptitle(plain(title), fontsize=11.5)
     row = figure.subplots(ncols=len(curves), sharey=True, squeeze=False)[0]
     for axes, heading in zip(row, curves, strict=True):
         _draw(axes, curves[heading], "Epochs", 1)
@@ -72,8 +77,7 @@ def validation_losses(
     """Plot the loss on each node's text, and their mean. Too many nodes to tell apart are gray."""
     figure, axes = _figure(7.2, 4.3, title)
     for number, (name, curve) in enumerate(losses.items()):
-        # A pair of dollar signs in a file's name would be read as a formula.
-        label, color = name.replace("$", r"\$"), COLORS[number % len(COLORS)]
+        label, color = plain(name), COLORS[number % len(COLORS)]
         if len(losses) >= len(COLORS):
             label, color = "each node" * (number == 0), "0.7"
         axes.plot(steps, curve, ".-", color=color, linewidth=1.2, label=label)
@@ -108,5 +112,5 @@ def network(path: Path, graph: nx.Graph, classes: Sequence[int], names: Sequence
 def _figure(width: float, height: float, title: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots()
-    axes.set_title(title, fontsize=11.5)
+    axes.set_title(plain(title), fontsize=11.5)
     return figure, axes

@@ -208,9 +208,9 @@ class Race:
         nodes, run = Nodes(self.problem, self.topology, self.seed), Run(lr)
         loop = method.loop(nodes, lr or 0)
         for epoch in range(self.epochs + 1):
-            while nodes.gradients < epoch * nodes.samples:
-                next(loop)
-            residual = (nodes.points() - self.problem.optimum).square().sum(dim=1).mean().item()
+            residual = math.inf
+            if nodes.advance(loop, epoch):
+                residual = (nodes.points() - self.problem.optimum).square().sum(dim=1).mean().item()
             if epoch and not residual < (_BLOWN_UP * run.residual[0] if lr else math.inf):
                 run.diverged = True
                 return run

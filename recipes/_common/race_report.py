@@ -31,7 +31,7 @@ def draw(path: Path, runs: Mapping[str, Run], title: str, target: float) -> None
     """Each family has a kind of line, and within it each method a color."""
     names = [name for name in METHODS if name in runs]
     figure = Figure(figsize=(13.5, max(4.6, 1.5 + 0.19 * len(names))), layout="constrained")
-    figure.suptitle(title.replace("$", r"\$"), fontsize=11.5)
+    figure.suptitle(plots.plain(title), fontsize=11.5)
     by_epochs, by_rounds, by_bytes = figure.subplots(1, 3, sharey=True)
     entries: list[Line2D] = []
     family = None

@@ -71,6 +71,15 @@ class Nodes:
         index = torch.randint(self.samples, (steps, self.comm.num_nodes), generator=self.generator)
         return index[:, self.comm.nodes.start : self.comm.nodes.stop]
 
+    def advance(self, loop: Iterator[None], epoch: int) -> bool:
+        """Train to the end of `epoch`. False if the optimizer stops, as its values are no longer finite."""
+        try:
+            while self.gradients < epoch * self.samples:
+                next(loop)
+        except FloatingPointError:
+            return False
+        return True
+
     def points(self) -> Tensor:
         """Each node's weights and intercept, as one row."""
         return self.model.coefficients.detach()[:, 0]
@@ -125,8 +134,9 @@ def train(
     optimum = problem.optimum.to(device)
     result = Result(str(step_size))
     for epoch in range(epochs + 1):
-        while nodes.gradients < epoch * nodes.samples:
-            next(loop)
+        if not nodes.advance(loop, epoch):
+            result.diverged = True
+            return result
         distances = (nodes.points() - optimum).square().sum(dim=1)
         sent = torch.full_like(distances, comm.bytes_sent / len(distances))
         residual, bytes_sent = comm.average(torch.stack([distances, sent], dim=1)).tolist()

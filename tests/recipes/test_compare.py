@@ -99,6 +99,19 @@ def test_a_step_that_diverges_is_reported_and_the_search_recovers_from_it(run, c
     assert found["residual"] == run(*flags, "--lr", found["lr"])["gt-saga"]["residual"]
 
 
+def test_an_optimizer_that_stops_on_values_that_are_not_finite_has_diverged(run, monkeypatch):
+    steps = torchgt.linear.Solver.run
+
+    def stop_at_large_rates(solver, *args, **options):
+        if solver.param_groups[0]["lr"] > 0.3:
+            raise FloatingPointError
+        steps(solver, *args, **options)
+
+    monkeypatch.setattr(torchgt.linear.Solver, "run", stop_at_large_rates)
+    found = run("--methods", "dsgd", "--nodes", 4, "--topology", "ring", "--lr", 0.4, "--search")["dsgd"]
+    assert not found["diverged"] and {each["lr"] for each in found["tried"] if each["diverged"]} == {0.4}
+
+
 @pytest.mark.parametrize("best", [0.011, 0.7, 1.4, 90])
 def test_the_search_finds_the_best_step_to_half_a_doubling(best):
     def run(lr):

@@ -191,6 +191,21 @@ def test_a_run_that_diverges_says_so_and_writes_nothing(data, tmp_path, capsys):
     assert not list((tmp_path / "out").iterdir())
 
 
+def test_a_node_resumes_only_its_own_run_and_says_if_that_is_over(data, tmp_path, capsys):
+    def node(text, *flags):
+        return run(tmp_path / "out", "--node", 0, "--listen", "127.0.0.1:0", "--data", data / text, *flags)
+
+    first = node("english.txt")
+    assert "trained nothing" not in capsys.readouterr().out
+    for flags, words in (["german.txt"], "other text"), (["english.txt", "--lr", 1], "--lr 0.0035"):
+        with pytest.raises(SystemExit, match="2"):
+            node(*flags)
+        assert words in capsys.readouterr().err
+    assert torch.equal(node("english.txt"), first)
+    assert "trained nothing" in capsys.readouterr().out
+    assert node("english.txt", "--steps", 20)[0, -1] < first[0, -1]
+
+
 def check_fine_tuning(name, data, out, *flags):
     """Check that the saved model is the trained one, and return the names of the weights that moved."""
     from transformers import AutoModelForCausalLM
