@@ -1,14 +1,18 @@
-"""Check torchgt on this hardware: `torchrun --standalone --nproc-per-node 2 -m torchgt.check`.
+"""Check torchgt on this hardware: `python -m torchgt.check`.
 
-Each process takes one GPU and they talk over NCCL. Without enough GPUs they use the CPU and gloo. Every check
-trains across the processes and compares the result with the same run in one process on the CPU.
+Each check trains on the GPU, or without one on the CPU, and compares the result with that of simulated nodes
+on the CPU. It covers stacked and simulated nodes, two processes over gloo, and NCCL with two GPUs or one, and
+says what it has skipped. Under torchrun it checks the processes that torchrun has started, on any hosts.
 """
 
 import argparse
 import contextlib
 import functools
+import importlib.util
 import os
+import secrets
 import socket
+import subprocess
 import sys
 import tempfile
 import time
@@ -17,6 +21,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -25,29 +30,40 @@ from torch import Tensor, nn
 
 import torchgt
 
+from .comm._communicator import network_of
+
 __all__: list[str] = []
 
+Train = Callable[[Any, torch.device], Tensor]
+Checks = Iterator[tuple[str, Callable[[], None]]]
+
+_CPU = torch.device("cpu")
 _TIMEOUT = timedelta(seconds=120)
+_STAGE_SECONDS = 900  # NCCL's own timeout does not cover every hang
 _WIDTH = 512  # large enough for a transfer to be under way while the next kernels run
 
 
 class _Run:
-    """One node's small regression problem. Its data and its start do not depend on the device."""
+    """A small regression problem for each node held here, whose data and start are alike on any device."""
 
     def __init__(self, comm: Any, device: torch.device, method: str = "GTSGD", **options: Any) -> None:
-        generator = torch.Generator().manual_seed(comm.node)
+        generator = torch.Generator().manual_seed(comm.nodes[0])
         self.comm, self.device = comm, device
-        self.model = nn.Sequential(nn.Linear(_WIDTH, _WIDTH), nn.Tanh(), nn.Linear(_WIDTH, 1))
+        self.model: Any = nn.Sequential(nn.Linear(_WIDTH, _WIDTH), nn.Tanh(), nn.Linear(_WIDTH, 1))
         for param in self.model.parameters():
             nn.init.normal_(param, std=0.03, generator=generator)
-        self.inputs = torch.randn(16, _WIDTH, generator=generator).to(device)
+        inputs = [torch.randn(16, _WIDTH, generator=generator.manual_seed(100 + node)) for node in comm.nodes]
+        self.inputs = torch.stack(inputs).squeeze(0).to(device)
+        self.targets = torch.tensor(comm.nodes).view(-1, 1, 1).squeeze(0).float().to(device)
+        if comm.stacked:
+            self.model = torchgt.StackedModule(self.model, len(comm.nodes))
         torchgt.broadcast(self.model.to(device), comm)
         self.build = lambda: getattr(torchgt, method)(self.model.parameters(), 0.002, comm=comm, **options)
         self.optimizer = self.build()
 
     def loss(self) -> Tensor:
         self.optimizer.zero_grad()
-        return (self.model(self.inputs) - self.comm.node).square().mean()
+        return (self.model(self.inputs) - self.targets).square().mean(dim=(-2, -1)).sum()
 
     def train(self, steps: int = 6, scale: float = 1) -> Tensor:
         """Returns the model's outputs, which every parameter bears on."""
@@ -56,7 +72,7 @@ class _Run:
         return self.model(self.inputs).detach().cpu()
 
 
-def _method(name: str, **options: Any) -> Callable[[Any, torch.device], Tensor]:
+def _method(name: str, **options: Any) -> Train:
     return lambda comm, device: _Run(comm, device, name, **options).train()
 
 
@@ -121,50 +137,80 @@ def _no_waiting(comm: Any, device: torch.device) -> Tensor:
     run.train(2 * comm.topology.period + 1)
     run.loss().backward()
     with contextlib.ExitStack() as stack:
-        if device.type == "cuda" and dist.get_backend() == "nccl":
+        if device.type == "cuda":
             torch.cuda.set_sync_debug_mode("error")
             stack.callback(torch.cuda.set_sync_debug_mode, "default")
         run.optimizer.step()
     return run.train(0)
 
 
-# What each shows, how it trains, and how far from the CPU's result it may end.
-_CHECKS: list[tuple[str, Callable[[Any, torch.device], Tensor], float]] = [
-    ("GTSGD", _method("GTSGD", momentum=0.9), 1e-4),
-    ("GTAdamW", _method("GTAdamW", max_grad_norm=1.0), 1e-2),
-    ("two exchanges a step", _method("GTSGD", adapt_then_combine=True), 1e-4),
-    ("local steps", _method("GTSGD", local_steps=2), 1e-4),
-    ("push-sum", _method("ADDOPT"), 1e-4),
-    ("Compact", _method("GTSGD", compressor=torchgt.compression.Compact(8)), 1e-2),
-    ("Quantize", _method("GTSGD", compressor=torchgt.compression.Quantize(8)), 1e-2),
-    ("collectives between steps", _collectives, 1e-4),
-    ("a NaN, a reset and a frozen layer", _changes, 1e-4),
-    ("float16 with an overflow on one node", _mixed_precision, 1e-2),
-    ("resuming from a checkpoint", _resuming, 1e-2),
-    ("a step that never waits for the GPU", _no_waiting, 1e-2),
-    ("FSDP2's tensors", _sharded, 1e-4),
-]
+# By what each shows: how it trains, and how far from the CPU's result it may end.
+_FOR_ALL: dict[str, tuple[Train, float]] = {
+    "GTSGD": (_method("GTSGD", momentum=0.9), 1e-4),
+    "GTAdamW": (_method("GTAdamW", max_grad_norm=1.0), 1e-2),
+    "two exchanges a step": (_method("GTSGD", adapt_then_combine=True), 1e-4),
+    "local steps": (_method("GTSGD", local_steps=2), 1e-4),
+    "push-sum": (_method("ADDOPT"), 1e-4),
+    "Compact": (_method("GTSGD", compressor=torchgt.compression.Compact(8)), 1e-2),
+    "Quantize": (_method("GTSGD", compressor=torchgt.compression.Quantize(8)), 1e-2),
+    "resuming from a checkpoint": (_resuming, 1e-2),
+}
+_NEVER_WAITS = "a step that never waits for the GPU"
+_FOR_ONE_NODE_EACH = _FOR_ALL | {
+    "collectives between steps": (_collectives, 1e-4),
+    "a NaN, a reset and a frozen layer": (_changes, 1e-4),
+    "float16 with an overflow on one node": (_mixed_precision, 1e-2),
+}
 
 
-def _compare(
-    train: Callable[[Any, torch.device], Tensor], tolerance: float, device: Any, group: Any = None
-) -> None:
+def _simulate(train: Train, device: torch.device, num_nodes: int) -> Tensor:
+    topology = torchgt.topology.one_peer_exponential(num_nodes)
+    return torch.stack(torchgt.simulate(lambda comm: train(comm, device), topology))
+
+
+@functools.cache
+def _expected(train: Train, num_nodes: int) -> Tensor:
+    return _simulate(train, _CPU, num_nodes)
+
+
+def _stacked(train: Train, tolerance: float, device: torch.device) -> None:
+    actual = train(torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(4)), device)
+    torch.testing.assert_close(actual, _expected(train, 4), rtol=0, atol=tolerance)
+
+
+def _simulated(train: Train, tolerance: float, device: torch.device) -> None:
+    torch.testing.assert_close(_simulate(train, device, 4), _expected(train, 4), rtol=0, atol=tolerance)
+
+
+def _distributed(train: Train, tolerance: float, device: torch.device, group: Any = None) -> None:
     comm = torchgt.DistributedCommunicator(group=group, timeout=_TIMEOUT)
     actual = train(comm, device)
     comm.close()
-    expected = torchgt.simulate(lambda each: train(each, torch.device("cpu")), comm.topology)[comm.node]
-    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance)
+    torch.testing.assert_close(actual, _expected(train, comm.num_nodes)[comm.node], rtol=0, atol=tolerance)
+
+
+def _to_itself(device: torch.device, group: Any = None) -> None:
+    """A lone rank has no neighbor, but NCCL lets it be its own."""
+    transport = network_of(torchgt.DistributedCommunicator(group=group, timeout=_TIMEOUT)).transport(device)
+    transport.follow([device])
+    if (gathered := transport.all_gather(b"roll call")) != {0: b"roll call"}:
+        raise AssertionError(f"a roll call arrived as {gathered}")
+    for where in (device, _CPU):
+        sent = torch.arange(2.0**20, device=where)
+        received = torch.zeros_like(sent)
+        transport.post(transport.new_tag(), [(0, sent)], [(0, received)]).wait()
+        torch.testing.assert_close(received, sent, rtol=0, atol=0)
 
 
 def _open_network(device: torch.device) -> None:
-    """Every process serves a network of two threads on loopback, whose optimum is known."""
+    """A network of two threads on loopback, whose optimum is known."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        address, secret = f"127.0.0.1:{probe.getsockname()[1]}", secrets.token_urlsafe()
 
     def train(node: int) -> float:
         options: dict[str, Any] = {"peers": [address]} if node else {"listen": address}
-        with torchgt.connect(node, 2, min_nodes=2, timeout=_TIMEOUT, **options) as comm:
+        with torchgt.connect(node, 2, secret=secret, min_nodes=2, timeout=_TIMEOUT, **options) as comm:
             x = torch.zeros(1000, device=device, requires_grad=True)
             optimizer = torchgt.GTSGD([x], lr=0.1, comm=comm)
             for _ in comm.steps(500):
@@ -177,54 +223,142 @@ def _open_network(device: torch.device) -> None:
         torch.testing.assert_close(list(pool.map(train, range(2))), [1.0, 1.0], rtol=0, atol=0.02)
 
 
-def _checks(device: torch.device) -> Iterator[tuple[str, Callable[[], None]]]:
-    for name, train, tolerance in _CHECKS:
-        yield name, functools.partial(_compare, train, tolerance, device)
-    yield (
-        "a second group, over gloo",
-        lambda: _compare(*_CHECKS[0][1:], device, dist.new_group(backend="gloo")),
-    )
-    yield "an open network", lambda: _open_network(device)
-
-
-def _main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="torchrun --standalone --nproc-per-node 2 -m torchgt.check", description=__doc__
-    )
-    parser.add_argument("--device", help="cuda, mps or cpu; by default cuda if each process can have a GPU")
-    choice = parser.parse_args().device
-    if int(os.environ.get("WORLD_SIZE", 1)) < 2:
-        parser.error("this needs two or more processes, so start it as shown above")
-    enough = torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"])
-    device = torch.device(choice or ("cuda" if enough else "cpu"))
+def _in_one_process(device: torch.device, skipped: list[str]) -> Checks:
+    for name, how in _FOR_ALL.items():
+        yield f"stacked nodes: {name}", functools.partial(_stacked, *how, device)
     if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % max(torch.cuda.device_count(), 1))
+        yield f"stacked nodes: {_NEVER_WAITS}", functools.partial(_stacked, _no_waiting, 1e-2, device)
+    if device == _CPU:
+        skipped.append("simulated nodes, which on the CPU are what the others are compared with")
+    else:
+        for name, how in _FOR_ONE_NODE_EACH.items():
+            yield f"simulated nodes: {name}", functools.partial(_simulated, *how, device)
+    if importlib.util.find_spec("zmq"):
+        yield "an open network", functools.partial(_open_network, device)
+    else:
+        skipped.append("an open network, which needs pyzmq")
+
+
+def _in_a_group(device: torch.device) -> Checks:
+    for name, how in _FOR_ONE_NODE_EACH.items():
+        yield name, functools.partial(_distributed, *how, device)
+    yield "FSDP2's tensors", functools.partial(_distributed, _sharded, 1e-4, device)
+    if dist.get_backend() == "nccl":
+        yield _NEVER_WAITS, functools.partial(_distributed, _no_waiting, 1e-2, device)
+        yield "parameters on the CPU", functools.partial(_distributed, *_FOR_ALL["GTSGD"], _CPU)
+        if dist.get_world_size() == 1:
+            yield "messages to itself", functools.partial(_to_itself, device)
+    second = dist.new_group(backend="gloo", timeout=_TIMEOUT)
+    yield "a second group, over gloo", functools.partial(_distributed, *_FOR_ALL["GTSGD"], device, second)
+
+
+def _say(text: str) -> None:
+    if os.environ.get("RANK", "0") == "0":
+        print(text, flush=True)
+
+
+def _as_a_rank(device: torch.device, backend: str | None, store: str | None) -> None:
+    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    backend = backend or ("nccl" if _nccl_ranks(device) >= int(os.environ["LOCAL_WORLD_SIZE"]) else "gloo")
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
         torch.cuda.set_device(device)
-    on_nccl = device.type == "cuda" and enough and dist.is_nccl_available()
-    dist.init_process_group(
-        "nccl" if on_nccl else "gloo", timeout=_TIMEOUT, device_id=device if on_nccl else None
-    )
-    warnings.filterwarnings("ignore", ".*is not finite")
-
-    def say(text: str) -> None:
-        if dist.get_rank() == 0:
-            print(text, flush=True)
-
-    say(f"torch {torch.__version__} on {sys.platform}, with {device.type} tensors over {dist.get_backend()}")
-    for name, check in _checks(device):
+    bound = device if backend == "nccl" else None
+    dist.init_process_group(backend, store, _TIMEOUT, size, rank, device_id=bound)
+    stage = _name_of(backend, size)
+    for name, check in _in_a_group(device):
         try:
             check()
         except Exception:  # the others may be in the middle of an exchange, so nothing further can be trusted
-            sys.exit(f"{traceback.format_exc()}FAILED on rank {dist.get_rank()}: {name}")
+            sys.exit(f"{traceback.format_exc()}FAILED on rank {rank}: {name}")
         dist.barrier()
-        say(f"ok  {name}")
+        _say(f"ok  {stage}: {name}")
 
     # No close() and no barrier, as in most scripts. The slow node still needs the others' last messages.
     run = _Run(torchgt.DistributedCommunicator(timeout=_TIMEOUT), device)
     run.train(3)
-    time.sleep(2 * (dist.get_rank() == 0))
+    time.sleep(2 * (rank == 0 < size - 1))
     run.train(1)
-    say("ok  the last step, after the others have finished theirs\nAll checks passed.")
+    _say(f"ok  {stage}: the last step, after the others have finished theirs")
+
+
+def _name_of(backend: str, size: int) -> str:
+    return f"{backend} with {size} process{'es' * (size > 1)}"
+
+
+def _nccl_ranks(device: torch.device) -> int:
+    """NCCL needs a GPU for each."""
+    return torch.cuda.device_count() if device.type == "cuda" and dist.is_nccl_available() else 0
+
+
+def _launch(device: torch.device, backend: str, size: int) -> None:
+    """Run this module in `size` processes that talk on loopback, and end them all once one has failed."""
+    paths = filter(None, [str(Path(torchgt.__file__).parents[1]), os.environ.get("PYTHONPATH")])
+    shared = {"PYTHONPATH": os.pathsep.join(paths), "WORLD_SIZE": str(size), "LOCAL_WORLD_SIZE": str(size)}
+    if loopback := {"linux": "lo", "darwin": "lo0"}.get(sys.platform):
+        shared |= {"GLOO_SOCKET_IFNAME": loopback, "NCCL_SOCKET_IFNAME": loopback}
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        flags = f"--device={device}", f"--backend={backend}", f"--store={Path(folder, 'store').as_uri()}"
+        jobs = []
+        for rank in map(str, range(size)):
+            environment = {"OMP_NUM_THREADS": "1", **os.environ, **shared, "RANK": rank, "LOCAL_RANK": rank}
+            job = subprocess.Popen([sys.executable, "-m", "torchgt.check", *flags], env=environment)
+            jobs.append(stack.enter_context(job))
+            stack.callback(job.kill)
+        deadline = time.monotonic() + _STAGE_SECONDS
+        while None in (codes := [job.poll() for job in jobs]) and not any(codes):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"the processes had not finished after {_STAGE_SECONDS} s")
+            time.sleep(0.1)
+        if any(codes):
+            raise RuntimeError(f"the processes' exit codes are {codes}; see their error above")
+
+
+def _everything(device: torch.device, skipped: list[str]) -> Checks:
+    yield from _in_one_process(device, skipped)
+    if not dist.is_available():
+        skipped.append("gloo and NCCL, as this torch was built without torch.distributed")
+        return
+    yield _name_of("gloo", 2), functools.partial(_launch, device, "gloo", 2)
+    if size := min(_nccl_ranks(device), 2):
+        yield _name_of("nccl", size), functools.partial(_launch, device, "nccl", size)
+    if size < 2:
+        skipped.append("NCCL between processes, which needs two GPUs" if size else "NCCL, which needs CUDA")
+
+
+def _main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m torchgt.check", description=__doc__)
+    parser.add_argument("--device", choices=["cuda", "mps", "cpu"], help="by default cuda if there is a GPU")
+    parser.add_argument("--backend", help=argparse.SUPPRESS)
+    parser.add_argument("--store", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    device = torch.device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    if not getattr(torch, device.type).is_available():
+        parser.error(f"torch finds no {device} device here; leave out --device")
+    warnings.filterwarnings("ignore", ".*is not finite")
+    if not args.store:
+        hardware = torch.cuda.get_device_name() if device.type == "cuda" else device.type
+        _say(f"torch {torch.__version__} on {sys.platform}, with {hardware}")
+
+    skipped, failed = list[str](), []
+    if "LOCAL_WORLD_SIZE" in os.environ:
+        _as_a_rank(device, args.backend, args.store)
+        if args.store:
+            return
+        skipped.append("stacked and simulated nodes and an open network, which are checked without torchrun")
+    else:
+        for name, check in _everything(device, skipped):
+            try:
+                check()
+                _say(f"ok  {name}")
+            except Exception:
+                failed.append(name)
+                _say(f"{traceback.format_exc()}FAILED  {name}")
+    for name in ["everything on a GPU"] * (device == _CPU) + skipped:
+        _say(f"skipped  {name}")
+    if failed:
+        sys.exit(f"FAILED: {'; '.join(failed)}")
+    _say("All checks passed.")
 
 
 if __name__ == "__main__":

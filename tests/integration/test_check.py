@@ -1,11 +1,17 @@
 """The command that checks a user's hardware."""
 
+import os
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import pytest
+import torch
 
 from tests.support.harness import run_script
+from tests.support.strict_nccl import run_on_nccl
+from torchgt import check
 
 BROKEN = """
 import runpy
@@ -24,9 +30,22 @@ runpy.run_module("torchgt.check", run_name="__main__")
 """
 
 
-def test_it_passes_on_gloo():
-    lines = run_script(2, "-m", "torchgt.check", "--device=cpu").splitlines()
-    assert lines[-1] == "All checks passed." and sum(line.startswith("ok") for line in lines) > 10
+def test_it_passes_with_only_the_four_main_dependencies_and_says_what_it_skipped(tmp_path):
+    absent = ["zmq", "charset_normalizer", "numba", "matplotlib", "tensorboard", "pandas", "sklearn"]
+    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({absent}))")
+    job = subprocess.run(
+        [sys.executable, "-m", "torchgt.check", "--device=cpu"],
+        env={**os.environ, "PYTHONPATH": str(tmp_path)},
+        cwd=Path(check.__file__).parents[1],
+        capture_output=True,
+        text=True,
+        timeout=500,
+    )
+    lines = job.stdout.splitlines()
+    assert (job.returncode, lines[-1]) == (0, "All checks passed."), job.stdout + job.stderr
+    assert {"ok  stacked nodes: GTAdamW", "ok  gloo with 2 processes: FSDP2's tensors"} <= set(lines)
+    skipped = " ".join(line for line in lines if line.startswith("skipped"))
+    assert all(word in skipped for word in ("GPU", "NCCL", "pyzmq"))
 
 
 def test_it_fails_where_messages_arrive_damaged(tmp_path):
@@ -35,6 +54,36 @@ def test_it_fails_where_messages_arrive_damaged(tmp_path):
         run_script(2, tmp_path / "broken.py", "--device=cpu")
 
 
-def test_it_says_how_to_start_it():
-    job = subprocess.run([sys.executable, "-m", "torchgt.check"], capture_output=True, text=True, timeout=120)
-    assert job.returncode and "torchrun --standalone" in job.stderr
+@pytest.mark.parametrize(("gpus", "skips"), [(1, ["NCCL between processes, which needs two GPUs"]), (4, [])])
+def test_what_it_runs_on_gpus(monkeypatch, gpus, skips):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: True)
+    names = list(dict(check._everything(torch.device("cuda"), skipped := [])))
+    assert {"simulated nodes: GTSGD", "stacked nodes: a step that never waits for the GPU"} <= set(names)
+    assert names[-2:] == [
+        "gloo with 2 processes",
+        "nccl with 2 processes" if gpus > 1 else "nccl with 1 process",
+    ]
+    assert skipped == skips
+
+
+def test_the_checks_for_one_gpu_pass_on_stand_ins(monkeypatch):
+    cpu = torch.device("cpu")
+    check._stacked(check._no_waiting, 1e-2, cpu)
+    check._open_network(cpu)
+
+    def lone_rank(group):
+        check._to_itself(cpu, group)
+        check._distributed(*check._FOR_ONE_NODE_EACH["collectives between steps"], cpu, group)
+        return group.collectives
+
+    assert run_on_nccl(monkeypatch, lone_rank, 1)[0] > 3
+
+
+def test_a_failure_is_reported_after_the_other_checks_have_run(monkeypatch, capsys):
+    checks = [("first", lambda: check._launch(torch.device("cpu"), "none such", 1)), ("second", lambda: None)]
+    monkeypatch.setattr(check, "_everything", lambda *_: checks)
+    monkeypatch.setattr(sys, "argv", ["check"])
+    with pytest.raises(SystemExit, match=r"FAILED: first$"), warnings.catch_warnings():
+        check._main()
+    assert "ok  second" in capsys.readouterr().out
