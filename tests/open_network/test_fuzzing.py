@@ -139,4 +139,4 @@ def test_what_waits_for_a_frozen_neighbor_is_bounded():
         return most
 
     most = torchgt.simulate_open(worker, 3, events=[(0.25, "freeze", 2)])[0]
-    assert _connection.WINDOW <= most < _connection.WINDOW + 10
+    assert abs(most - _connection.WINDOW) < 10  # some came before it froze, and heartbeats need no room

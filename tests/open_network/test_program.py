@@ -163,16 +163,15 @@ def test_a_newcomer_that_differs_is_refused_with_the_cause_and_harms_nobody(opti
 
 
 @pytest.mark.parametrize(
-    ("others_catch_up", "words"), [(True, "Call torchgt.catch_up"), (False, "it trains 26 numbers")]
+    ("others_catch_up", "words"), [(True, "Call torchgt.catch_up"), (False, r"of shape \(40,\).* there")]
 )
 def test_a_newcomer_that_does_not_catch_up_cannot_spoil_the_run(others_catch_up, words):
     def worker(comm):
         if comm.node == 2:
-            node = Learner(comm)
-            node.optimizer = torchgt.GTSGD([torch.zeros(26, requires_grad=True)], comm=comm)
+            optimizer = torchgt.GTSGD([torch.zeros(26, requires_grad=True)], comm=comm)
             with pytest.raises(CommunicationError, match=words):
                 for _ in range(5):
-                    node.optimizer.step()
+                    optimizer.step()
             return None
         node = Node(comm)
         others_catch_up and node.catch_up()
@@ -224,7 +223,6 @@ def test_a_newcomer_whose_only_donor_dies_says_so_and_does_not_start_afresh():
     ],
     ids=["short freeze", "long freeze", "split", "all but one", "replaced"],
 )
-@pytest.mark.filterwarnings("ignore:.*leaves out the nodes")
 def test_an_untidy_network_ends_whole_and_exact(events):
     def worker(comm):
         node = Node(comm)
@@ -321,20 +319,6 @@ def test_a_collective_that_is_not_the_same_everywhere_raises(worker, words):
         simulate_open(worker, 2, timeout=SHORT)
 
 
-def test_a_late_node_is_warned_that_a_collective_before_the_loop_is_its_own():
-    def worker(comm):
-        node = Node(comm)
-        node.catch_up()
-        before = comm.average(comm.node).item()
-        for _ in comm.steps(30):
-            node.step()
-        return before, comm.average(comm.node).item()
-
-    with pytest.warns(RuntimeWarning, match="on node 2 leaves out"):
-        results = simulate_open(worker, 3, events=[(1, "start", 2)])
-    assert results == {0: (0.5, 1), 1: (0.5, 1), 2: (2, 1)}
-
-
 def test_nodes_that_break_out_at_different_steps_still_meet_and_can_go_on():
     def worker(comm):
         node = Node(comm)
@@ -349,7 +333,6 @@ def test_nodes_that_break_out_at_different_steps_still_meet_and_can_go_on():
     assert error(simulate_open(worker, 3)) < 1e-20
 
 
-@pytest.mark.filterwarnings("ignore:.*leaves out the nodes")
 def test_parameters_frozen_at_a_meeting_reach_newcomers_and_nodes_that_were_away():
     def worker(comm):
         node = Learner(comm)

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._models._collectives import broadcast
 from .._utils import _trees
 from ..comm import Communicator
 from ..comm._communicator import network_of
+from ..comm._open._handover import Handover
 from ..comm._open._network import OpenNetwork
+from ..optim._optimizer import _optimizers
 from ._entries import flatten, refuse_state_dicts, shards_in
-from ._shared import Shared
+from ._keeper import Keeper
 
 
 def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
@@ -20,8 +23,9 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
     is training yet, all take the newest checkpoint that any has loaded, or else the initial model of the node
     with the lowest number.
 
-    The node keeps `state`: it gives it to later arrivals, and moves its schedulers past the steps that it
-    skips. If it started afresh and later meets an older run, it takes that run's state between two steps.
+    The node keeps `state`: it gives it to later arrivals, and when it skips steps, it steps its schedulers as
+    often as the other nodes did. If it started afresh, and meets an older run before its own has been saved,
+    it takes that run's state between two steps.
 
     Args:
         state: As for `save_checkpoint`, with the same names on every node.
@@ -31,8 +35,10 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
         The network's step, which is 0 in a new run.
 
     Raises:
-        CommunicationError: If the run has another model or method, or no node can give its state. Nothing
-            has changed then, on any node.
+        CommunicationError: If the run has another model, method or order of parameters, if this node has
+            loaded a checkpoint of another run and neither may be replaced, or if no node can give its state.
+            Nothing has changed then, on any node.
+        FloatingPointError: If the loaded checkpoint, or the model that would begin the run, is not finite.
     """
     if not isinstance(comm, Communicator) or not isinstance(network := network_of(comm), OpenNetwork):
         raise TypeError(
@@ -40,7 +46,7 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
             "start together use torchgt.broadcast, or torchgt.load_checkpoint"
         )
     refuse_state_dicts(state := flatten(state))
-    shared = Shared(state)
+    shared = Keeper(state, comm, is_given=True)
     if not (shared.modules or shared.tensors or shared.optimizers):
         raise ValueError("state holds no model and no torchgt optimizer; pass them, as {'model': model, ...}")
     if shards_in(state):
@@ -53,5 +59,22 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
             _trees.pack(scheduler.state_dict())
         except TypeError as error:
             raise TypeError(f"the state of {name!r} cannot go to another node: {error}") from None
+    before = network.handover.keeper
     network.handover.catch_up(shared)
+    if isinstance(before, Keeper):  # the nodes are in one run already, and may go on to another model
+        known = {each.data_ptr() for each in before.all_weights()}
+        if fresh := [each for each in shared.all_weights() if each.data_ptr() not in known]:
+            broadcast(fresh, comm)
     return network.progress.position
+
+
+def _keepers_for(handover: Handover) -> list[Keeper]:
+    networks = ((each, network_of(each.comm)) for each in list(_optimizers))
+    return [
+        Keeper({"optimizer": optimizer}, optimizer.comm, is_given=False)
+        for optimizer, network in networks
+        if isinstance(network, OpenNetwork) and network.handover is handover
+    ]
+
+
+Handover.keepers_for = _keepers_for

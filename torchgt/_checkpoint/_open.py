@@ -14,6 +14,7 @@ from ..topology._topology import mixing_of
 from ._files import Files, read_any
 
 _OWN_FOLDER = re.compile(r"node-([0-9]+)")
+_UNNAMED = "unnamed"  # the run of a node that has not caught up
 
 
 def alone() -> Network:
@@ -49,8 +50,10 @@ def newest_of_all(directory: Path) -> dict[str, Path]:
 
 
 def standing(network: OpenNetwork) -> dict[str, Any]:
+    """What a save records of the network. The run counts as saved from then on."""
+    network.handover.note_save()
     own = network.member.roster.own
-    run, born = (own.run, own.born) if own.run else network.handover.saved or ("unnamed", own.started)
+    run, born = (own.run, own.born) if own.run else network.handover.saved or (_UNNAMED, own.started)
     return {"step": network.progress.position, "work": network.member.peer.work, "run": run, "born": born}
 
 
@@ -64,4 +67,5 @@ def resume(network: OpenNetwork, saved: Mapping[str, Any] | None, name: str, ste
     """`saved` is a `standing`. A checkpoint of nodes in lockstep has none, and counts as the oldest run."""
     saved = saved or {"step": step, "work": 0, "run": name, "born": 0.0}
     network.progress.position, network.member.peer.work = int(saved["step"]), int(saved["work"])
-    network.handover.saved = str(saved["run"]), float(saved["born"])
+    has_begun = saved["run"] != _UNNAMED or saved["step"] or step
+    network.handover.saved = (str(saved["run"]), float(saved["born"])) if has_begun else None

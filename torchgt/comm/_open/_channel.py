@@ -15,14 +15,14 @@ from .._overlay._connection import Connection
 from .._overlay._messages import Card, Update
 from .._protocol._network import Network
 from .._protocol._notes import Notes
-from ._codes import Code, compressors_for
+from ._codes import Code, compressors_for, is_finite
+from ._settings import SettingsWatch
 from ._training import Training
 
 SHARE = 0.5  # of the tracker that an update carries, and of the way to its parameters that a reader goes
 _CREDIT = 2  # shares that a node may send on a link beyond the updates that it has had back
 _STALE = 4  # steps by which parameters must be older than a node's own to count half as much
 _IN_STEP = 32
-_REMEMBERED = 256  # steps whose settings are kept, to compare with those of slower and faster nodes
 _TWO_OPTIMIZERS = (
     "an open network serves one optimizer at a time, and another has stepped since this one. Give one "
     "optimizer a parameter group for each part of the model"
@@ -36,6 +36,7 @@ class _Books:
     Attributes:
         session: The neighbor's, in which it has been sent `told`.
         told, heard: Each end's parameters as the other knows them, where that must be kept.
+        is_spoiled: It has carried values that are not finite, and nothing from it is used any more.
     """
 
     session: int = -1
@@ -44,6 +45,7 @@ class _Books:
     credit: int = _CREDIT
     turn: int = 0
     in_step: bool = False
+    is_spoiled: bool = False
 
 
 class OpenChannel(Channel):
@@ -90,7 +92,7 @@ class OpenChannel(Channel):
         self._turns = 0
         self._notes, self._mixed_at = Notes(), -1
         self._last: tuple[int, Any] = -1, (0, 0)  # the last step that was finished, and its settings
-        self._settings: dict[int, tuple[int, ...]] = {}
+        self._settings = SettingsWatch(self._member)
         self.distance: float | None = None
 
     def join(self, description: Mapping[str, Any], summary: str, notes: Notes) -> None:
@@ -109,7 +111,7 @@ class OpenChannel(Channel):
             raise RuntimeError(_TWO_OPTIMIZERS)
         if self._mixed_at >= 0:
             self._last, self._mixed_at = (self._mixed_at, self._notes.settings), -1
-            self._compare_settings(*self._last)
+            self._settings.note(peer.roster.id, *self._last)
             if self._tracker:
                 self._push.zero_()
         with member.driver.turn(idle=True):
@@ -179,13 +181,10 @@ class OpenChannel(Channel):
         with self._member.driver.turn():
             self._member.peer.mail.restart()
 
-    def _compare_settings(self, step: int, settings: tuple[int, ...]) -> None:
-        self._notes.compare_settings(self._settings.setdefault(step, settings), settings)
-        if len(self._settings) > _REMEMBERED:
-            del self._settings[next(iter(self._settings))]
-
     def _use(self, link: Connection, update: Update, data: np.ndarray, x: Tensor, count: int) -> None:
         books, peer = self._of(link), self._member.peer
+        if books.is_spoiled:
+            return
         code = self._whole if update.whole else self._change
         fits = len(data) == code.size + update.tracked * self._share.size
         if (
@@ -196,13 +195,17 @@ class OpenChannel(Channel):
             with self._member.driver.turn():
                 return peer.expel(link, "an update that does not fit the model")
         if update.whole:
-            theirs = code.view(data[: code.size], x)
+            theirs = code.read(data[: code.size], x, update.number)
             books.heard = None if self._tracker and self._change.is_exact else theirs.clone()
         else:
             assert books.heard is not None
             theirs = books.heard
             code.add_to(theirs, data[: code.size], update.number)
-        self._compare_settings(update.step, update.settings)
+        share = self._share.read(data[code.size :], x, update.number) if update.tracked else None
+        for name, values in ("parameters", theirs), ("tracker", share):
+            if values is not None and not is_finite(values):
+                return self._reject(link, f"it sent values that are not finite (NaN or inf) in its {name}")
+        self._settings.note(link.peer, update.step, update.settings)
         if self._training.measures:
             self.distance = torch.dist(theirs, self._x.sent).item() ** 2
         # Work counts the steps of all nodes, so a node that went on alone does not pass for the most recent.
@@ -213,8 +216,15 @@ class OpenChannel(Channel):
             x.lerp_(theirs, code.gamma * (weight if lag >= 0 else 1 - weight))
         peer.work = max(peer.work, update.work)
         books.credit = min(books.credit + 1, _CREDIT)
-        if update.tracked and update.generation == self._generation:
-            self._share.add_to(self._push, data[code.size :], update.number)
+        if share is not None and update.generation == self._generation:
+            self._push.add_(share)
+
+    def _reject(self, link: Connection, fault: str) -> None:
+        """When that node leaves, the corrections restart, which makes up for the shares that were ignored."""
+        self._books[link] = _Books(is_spoiled=True)
+        advice = "Check its data and its lr. When it is started again, it catches up from the others"
+        with self._member.driver.turn():
+            self._member.peer.dismiss(link.peer, f"{fault}, which node {self._member.node} refused. {advice}")
 
     def _of(self, link: Connection) -> _Books:
         return self._books.get(link) or self._books.setdefault(link, _Books())

@@ -41,12 +41,20 @@ class Code:
         elif parts:
             total.add_(parts[0])
 
-    def view(self, data: np.ndarray, like: Tensor) -> Tensor:
-        """The values of an exact code."""
+    def read(self, data: np.ndarray, like: Tensor, number: int) -> Tensor:
+        """The values, which may be a view of `data`."""
+        if self._coder:
+            self.add_to(values := torch.zeros_like(like), data, number)
+            return values
         return self._fields(data)[0].to(like.device) if self.size else like
 
     def _fields(self, data: np.ndarray) -> list[Tensor]:
         return self._packet.parts(torch.from_numpy(data)[None]) if self.size else []
+
+
+def is_finite(values: Tensor) -> bool:
+    """The sum takes no memory, and settles it unless it overflows."""
+    return values.element_size() == 1 or bool(values.sum().isfinite() or values.isfinite().all())
 
 
 def compressors_for(

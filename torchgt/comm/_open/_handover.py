@@ -1,8 +1,9 @@
 """Which run a node trains, and giving a run's state to those that lack it."""
 
+import dataclasses
 import json
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -13,48 +14,82 @@ from .._overlay._messages import NEVER, Card, Reply, Request, Spot, printable
 from .._overlay._roster import log
 from ._member import Member
 from ._progress import Progress
+from ._runs import Run, intrusion
+from ._schedules import Schedulers
+
+_CALL_IT = "Call torchgt.catch_up({'model': model, 'optimizer': optimizer}, comm) before the loop"
 
 
-class Keeper(Protocol):
+class Keeper(Schedulers, Protocol):
     """The objects that all nodes of a run share."""
 
-    def describe(self) -> dict[str, str]:
-        """What must be the same on a node that takes them."""
+    def request(self) -> dict[str, Any]:
+        """What a node that is to give the state must know of this one."""
 
+    def objection(self, request: Mapping[str, Any]) -> str: ...
+    def flaw(self) -> str: ...
+    def order(self) -> list[list[str]]: ...
     def largest_copy(self) -> int: ...
     def copy(self) -> Sequence[np.ndarray]: ...
     def restore(self, data: np.ndarray) -> None: ...
-    def skip(self, steps: int) -> None: ...
 
 
 class Handover:
-    """A run is named after the process that began it. Where two meet, the nodes of the younger one go over.
+    """A run is named after the process that began it. `Run` says which of two goes on when they meet.
 
     Attributes:
+        keepers_for: Set by the layer that knows optimizers. It gives a keeper for each one on this network.
         saved: The name and birth of the run whose checkpoint has been loaded, if any.
         is_outdated: This node has missed a change of the trainable parameters, and must copy a neighbor.
     """
+
+    keepers_for: ClassVar[Callable[["Handover"], Sequence[Keeper]]]
 
     def __init__(self, member: Member, progress: Progress) -> None:
         self._member, self._progress, self._peer, self._roster = member, progress, member.peer, member.roster
         self.keeper: Keeper | None = None
         self.saved: tuple[str, float] | None = None
         self.is_outdated = False
-        progress.before_step, progress.at_rest, self._peer.on_request = self.follow, self.serve, self._asked
+        self._flawed: dict[str, str] = {}  # by their ids, what was not finite in some donors' states
+        progress.before_loop, progress.before_step = self.ensure_start, self.follow
+        progress.at_rest, self._peer.on_request = self.serve, self._asked
+
+    def ensure_start(self) -> None:
+        """A program that trains without calling `catch_up` gets the call for its optimizer."""
+        if self._roster.own.run or self._peer.settings.num_nodes == 1:
+            return
+        if len(keepers := Handover.keepers_for(self)) == 1 and self._progress.total is None:
+            self.catch_up(keepers[0])
+        elif keepers:
+            raise Disagreement(
+                f"the model of node {self._member.node} may differ from the other nodes'. {_CALL_IT}"
+            )
+
+    def note_save(self) -> None:
+        """From now on, no other run may replace this one."""
+        with self._member.driver.turn():
+            if self._roster.own.run:
+                self._roster.publish(saved=True)
 
     def catch_up(self, keeper: Keeper) -> None:
         member, roster = self._member, self._roster
         if self._progress.total is not None:
             raise RuntimeError("catch_up() belongs before the loop over comm.steps(), not inside it")
-        before = self.keeper, self._progress.skip
-        self.keeper, self._progress.skip = keeper, keeper.skip
+        before = self.keeper
+        self.keeper = self._progress.schedules.schedulers = keeper
         try:
             if not roster.own.run:
+                # A newcomer's tensors may be uninitialized. They will do unless they are to begin the run.
+                if (flaw := keeper.flaw()) and self.saved:
+                    raise FloatingPointError(
+                        f"in the checkpoint that node {member.node} has loaded, {flaw}. Load an earlier one, "
+                        "or none, to take the other nodes' state"
+                    )
                 with member.turn():
-                    roster.publish(offer=2 * self._progress.position + bool(self.saved))
-                self._find_start()
+                    roster.publish(offer=0 if flaw else 1 + 2 * self._progress.position + bool(self.saved))
+                self._find_start(flaw)
         except BaseException:
-            self.keeper, self._progress.skip = before
+            self.keeper = self._progress.schedules.schedulers = before
             raise
         finally:
             with member.driver.turn():
@@ -68,14 +103,16 @@ class Handover:
             member.wait(all_have_it)
         self.follow()
 
-    def _find_start(self) -> None:
+    def _find_start(self, flaw: str) -> None:
         member, roster, driver = self._member, self._roster, self._member.driver
         patience, lost = driver.now() + member.timeout, ""
+        self._flawed.clear()
 
         def can_decide() -> bool:
             if self._donors():
                 return True
-            if any(card.run for card in roster.present()) or not roster.is_settled(driver.now()):
+            trained = [card for card in roster.present() if card.run and card.id not in self._flawed]
+            if trained or not roster.is_settled(driver.now()):
                 return False
             # The node with the best start begins the run, once all have said what they have.
             cards = [each for each in roster.present() if each.offer >= 0 or not each.begun]
@@ -90,20 +127,35 @@ class Handover:
                         f"node {member.node} found no neighbor to catch up from. Have every node call "
                         "catch_up, and check that this one can be linked to a node that is training"
                     )
-                link, card = next(iter(self._donors()), (None, None))
-                if link is None and lost:
+                donors = self._donors()
+                if self.saved:
+                    own = Run(*self.saved, live=driver.date(), saved=True)
+                    donors = [each for each in donors if each[1].run == own.run] or donors
+                    for link, card in donors:
+                        if card.run != own.run and not Run.of(card, link.skew).yields_to(own):
+                            raise intrusion(member.node, card.node)
+                if not donors and lost:
                     raise CommunicationError(
                         f"{lost}, and no other node has it. Start again when one is back"
                     )
-                if link is None or card is None or not self._is_behind(link, card):
-                    run, born = self.saved or (roster.id, driver.date())
-                    front = (
-                        link.status.front if link and link.status and link.status.run == run else (0, 0, 0)
+                if not donors and flaw:
+                    raise FloatingPointError(
+                        f"node {member.node} cannot begin a run, as {flaw}. Check its initial values"
                     )
-                    return self._take_up(run, born, self._progress.position, front, NEVER)
+                if not (donors and self._is_behind(*donors[0])):
+                    name, born = self.saved or (roster.id, driver.date())
+                    run = Run(name, born, driver.date(), bool(self.saved))
+                    if donors and donors[0][1].run == name:
+                        run = dataclasses.replace(run, live=Run.of(donors[0][1], donors[0][0].skew).live)
+                    return self._take_up(
+                        run, self._progress.position, donors[0][0] if donors else None, NEVER
+                    )
+            link, card = donors[0]
             if self._copy_from(link, card):
                 return
             lost = f"node {card.node} went away while node {member.node} was copying the run's state"
+            if card.id in self._flawed:
+                lost = f"the run's state is not finite on node {card.node}, where {self._flawed[card.id]}"
 
     def _donors(self) -> list[tuple[Connection, Card]]:
         """The neighbors that have a run: of the oldest first, and among those, who is furthest on."""
@@ -112,6 +164,7 @@ class Handover:
             if (
                 (card := cards.get(link.peer))
                 and card.run
+                and card.id not in self._flawed
                 and (status := link.status)
                 and status.run == card.run
             ):
@@ -127,26 +180,34 @@ class Handover:
         own, position = self._roster.own, self._progress.position
         if own.run == card.run:
             return self.is_outdated and card.changed > own.changed
-        if not (held := (own.run, own.born) if own.run else self.saved):
+        if own.run:
+            return Run.of(own).yields_to(Run.of(card, link.skew))
+        if not self.saved:
             return True
-        if held[0] != card.run:
-            return (card.born - link.skew, card.run) < held[::-1]
+        if self.saved[0] != card.run:
+            return False
         number, _, begun = link.status.front if link.status else NEVER
         return number + begun > position or not position
 
     def follow(self) -> None:
-        """Go over to an older run, if a neighbor has one."""
+        """Go over to an older run, if a neighbor has one and this run has saved nothing."""
         member, own = self._member, self._roster.own
         with member.driver.turn(idle=True):
             strangers = any(card.run not in ("", own.run) for card in self._roster.of(self._peer.links))
             donors = self._donors() if strangers or self.is_outdated else []
-        if not (donors and self._is_behind(*donors[0])):
+        if not donors:
+            return
+        if not self._is_behind(*donors[0]):
+            for link, card in donors:
+                if Run.of(own).intrudes_on(Run.of(card, link.skew)):
+                    with member.turn():
+                        self._peer.fail(intrusion(member.node, card.node))
+                    member.check()
             return
         link, card = donors[0]
         if self.keeper is None:
             raise Disagreement(
-                f"node {card.node} is training a model that node {member.node} does not have yet. Call "
-                "torchgt.catch_up({'model': model, 'optimizer': optimizer}, comm) before the first step"
+                f"node {card.node} is training a model that node {member.node} does not have yet. {_CALL_IT}"
             )
         with member.turn():  # the donor may be in a meeting, where it must not wait for this node
             self._roster.publish(since=(self._progress.spot[0] + 1, 0, 0))
@@ -161,10 +222,10 @@ class Handover:
             )
 
     def _copy_from(self, link: Connection, card: Card) -> bool:
-        """False if that node went away."""
+        """False if that node went away, or its state is not finite."""
         member, keeper, driver = self._member, self.keeper, self._member.driver
         assert keeper is not None
-        request = np.frombuffer(json.dumps(keeper.describe()).encode(), np.uint8)
+        request = np.frombuffer(json.dumps(keeper.request()).encode(), np.uint8)
         with member.turn():
             link.reply, link.reply_limit, link.advanced = None, keeper.largest_copy(), driver.now()
             link.post(Request(len(request)), [request])
@@ -179,24 +240,33 @@ class Handover:
             raise Disagreement(
                 f"node {member.node} cannot join the run of node {card.node}: {header.refusal}"
             )
+        if header.flaw:
+            self._flawed[card.id] = header.flaw
+            return False
         with driver.steady:
             keeper.restore(data)
             with member.turn(fresh=True):
-                status = link.status
-                front = status.front if status and status.run == header.run else (0, 0, 0)
                 self._peer.work = header.work
-                self._take_up(header.run, header.born - link.skew, header.position, front, header.changed)
+                saved = bool(self.saved and self.saved[0] == header.run)
+                run = Run(header.run, header.born - link.skew, header.live - link.skew, saved)
+                self._take_up(run, header.position, link, header.changed)
         log.info(
             "node %d: caught up from node %d, at step %d", member.node, card.node, self._progress.position
         )
         return True
 
-    def _take_up(self, run: str, born: float, position: int, front: Spot, changed: Spot) -> None:
+    def _take_up(self, run: Run, position: int, link: Connection | None, changed: Spot) -> None:
+        roster, status = self._roster, link.status if link else None
         self.is_outdated = False
+        self._flawed.clear()
         self._peer.mail.reset(0)
         self._peer.meetings.clear()
-        self._roster.publish(run=run, born=born, offer=-1, layout="", changed=changed)
-        self._progress.join_at(position, front)
+        if run.run != roster.own.run:
+            self._peer.archive.clear()
+        saved = run.saved or any(card.saved and card.run == run.run for card in roster.cards.values())
+        roster.publish(**dataclasses.asdict(run) | {"saved": saved}, offer=-1, layout="", changed=changed)
+        front = (status.front, status.ticks) if status and status.run == run.run else ((0, 0, 0), ())
+        self._progress.join_at(position, *front)
 
     def _asked(self) -> None:
         """Inside the loop, the training thread answers between steps. Outside, it may be doing anything."""
@@ -214,11 +284,12 @@ class Handover:
                     link: link.request for link in links.values() if link.request is not None and may()
                 }
                 own = self._roster.own
-                about = own.run, own.born, self._progress.position, self._peer.work, own.changed
+                about = own.run, own.born, own.live, self._progress.position, self._peer.work, own.changed
             refusals = {link: self._objection(request) for link, request in requests.items()}
             buffers: Sequence[np.ndarray] = ()
+            flaw = ""
             try:
-                if self.keeper and not all(refusals.values()):
+                if self.keeper and not all(refusals.values()) and not (flaw := self.keeper.flaw()):
                     buffers = self.keeper.copy()
             except Exception as error:  # another's request must not end this node's training
                 refusals = dict.fromkeys(refusals, f"its state could not be copied ({error!r})")
@@ -226,20 +297,12 @@ class Handover:
             for link, refusal in refusals.items():
                 if not link.is_closed:
                     sent, link.request = () if refusal else buffers, None
-                    link.post(Reply(sum(map(len, sent)), printable(refusal), *about), sent)
+                    link.post(Reply(sum(map(len, sent)), printable(refusal), printable(flaw), *about), sent)
 
     def _objection(self, request: np.ndarray) -> str:
+        if self.keeper is None:
+            return "it has no state to give"
         try:
-            theirs: Any = json.loads(request.tobytes())
-        except (ValueError, RecursionError):
-            theirs = None
-        if self.keeper is None or not isinstance(theirs, dict):
-            return "it has no state to give, or could not read the request"
-        own = self.keeper.describe()
-        for label in {**own, **theirs}:
-            if (there := own.get(label, "missing")) != (here := theirs.get(label, "missing")):
-                return (
-                    f"{label} is {there} there, and {str(here)[:200]} here. Give every node the same model, "
-                    "method and options"
-                )
-        return ""
+            return self.keeper.objection(json.loads(request.tobytes()))
+        except (ValueError, RecursionError, TypeError, LookupError, AttributeError):
+            return "it could not read the request"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._utils._arguments import name_nodes
-from ..._utils._warn import warn
 from .._errors import CommunicationError, Disagreement
+from .._overlay._mail import is_responsive
 from .._overlay._meetings import Share, after, holds
 from .._overlay._messages import Card, Spot, printable
 from .._protocol._roll_call import digest
@@ -16,6 +16,12 @@ from ._member import SLICE_SECONDS, Member
 from ._progress import Progress
 
 _SLOWEST = 1e5  # bytes a second, at which a result that is on its way is still waited for
+_RECALL_SECONDS = 3.0  # in which a neighbor that is late as well may come by a result
+_START_AGAIN = "Start this node again, and it will catch up"
+_MEET_INSIDE = (
+    "Nodes may arrive late, so make this call at a meeting in the loop (see meet_every), or only if catch_up "
+    "returned 0"
+)
 
 
 def meet(
@@ -32,32 +38,81 @@ def meet(
     with member.turn(fresh=True):
         if not roster.own.run and any(card.run for card in roster.present()):
             raise Disagreement(f"the network is already training, so call torchgt.catch_up before {name}()")
-        progress.spot = after(spot)
-        is_late, meetings, resting = spot < roster.own.since, peer.meetings, peer.resting
-        if spot not in meetings.results and not is_late:
-            meetings.enter(spot, call, data)
-            peer.resting = True
-            try:
-                _wait(member, spot, call, len(data))
-            finally:
-                peer.resting = resting
-                meetings.give_up(spot)
-        result = meetings.results.get(spot) or Share(call, frozenset([roster.id]), data)
-        gone_on = any(card.held[0] > spot and card.id not in result.members for card in roster.present())
-        roster.publish(spot=max(progress.spot, roster.own.spot))
-    if result.call != call:
-        raise Disagreement(_mismatch("the others", result.call, member.node, call))
-    if is_late or gone_on:
-        warn(
-            f"{name}() on node {member.node} leaves out the nodes that had passed this point before it was "
-            "with them. A node that may arrive late should meet the others inside the loop or after it",
-            RuntimeWarning,
-        )
+        key, in_loop = progress.next_key(), progress.total is not None
+        if spot < roster.own.since or (name == "average" and progress.is_retracing):
+            # Of the calls from before it joined, those on models would take it back to an old one.
+            result = _recall(member, key, call) if name == "average" else None
+        else:
+            progress.spot = after(spot)
+            result = _attend(member, spot, call, data)
+            if roster.id in result.members and _have_passed(member, spot, result):
+                # Parts of a network that has just healed may each have a mean of their own.
+                result = _recall(member, key, call) or (
+                    result if in_loop and len(result.members) > 1 else None
+                )
+        if result is None:
+            raise CommunicationError(
+                f"node {member.node} came to {name}() after the other nodes had passed it, and they do not "
+                f"keep its result. {_START_AGAIN if in_loop else _MEET_INSIDE}"
+            )
+        if name == "average_state_dict":
+            peer.archive.keep_newest(key[:2], result)
+        elif in_loop or name != "broadcast":
+            peer.archive.keep(key, result, in_loop)
     return result
 
 
+def _attend(member: Member, spot: Spot, call: str, data: np.ndarray) -> Share:
+    peer, roster, meetings = member.peer, member.roster, member.peer.meetings
+    if spot not in meetings.results:
+        meetings.enter(spot, call, data)
+        resting, peer.resting = peer.resting, True
+        try:
+            _wait(member, spot, call, len(data))
+        finally:
+            peer.resting = resting
+            meetings.give_up(spot)
+    result = meetings.results[spot]
+    roster.publish(spot=max(after(spot), roster.own.spot))
+    if result.call != call:
+        raise Disagreement(_mismatch("the others", result.call, member.node, call))
+    for card in roster.cards.values() if result.members == {roster.id} else ():
+        if card.gave_up == spot and card.run == roster.own.run and card.id != roster.id:
+            raise CommunicationError(
+                f"node {member.node} came to {_name(call)}() so late that node {card.node} had given up "
+                "waiting for it. Raise timeout above the longest pause of any node, such as for an evaluation"
+            )
+
+    def is_delivered() -> bool:
+        links, now = peer.links.values(), member.driver.now()
+        return not any(meetings.is_delivering(link) and is_responsive(link, now) for link in links)
+
+    member.wait(is_delivered)  # as the process may end at once, and leave a neighbor with its own value
+    return result
+
+
+def _have_passed(member: Member, spot: Spot, result: Share) -> bool:
+    """Whether other nodes held this collective without this one, and have since dropped its result."""
+    return any(card.held[0] > spot and card.id not in result.members for card in member.roster.present())
+
+
+def _recall(member: Member, key: Spot, call: str) -> Share | None:
+    archive, driver = member.peer.archive, member.driver
+    deadline = driver.now() + _RECALL_SECONDS
+    while True:
+        links = [link for link, _ in member.peer.mail.neighbors()]
+        for link in sorted(links, key=lambda link: not is_responsive(link, driver.now())):
+            archive.ask(link, key, call)
+            member.wait(lambda link=link: link.is_closed or link in archive.answers)  # type: ignore[misc]
+            if (answer := archive.answers.pop(link, None)) and answer.members:
+                return answer
+        if driver.now() > deadline:
+            return None
+        member.wait(lambda: False, SLICE_SECONDS)
+
+
 def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
-    roster, meetings, name = member.roster, member.peer.meetings, call[1:].rpartition(" ")[0]
+    roster, meetings, name = member.roster, member.peer.meetings, _name(call)
 
     def dissenters() -> list[Card]:
         """Those that are here in another call, or that have gone by without making one."""
@@ -86,6 +141,13 @@ def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
         waited = {key: waited.get(key, 0) + SLICE_SECONDS for key in keys}
         if max(waited.values()) < member.timeout + (0 if absent else size / _SLOWEST):
             continue
+        if roster.woke is not None and len(expected) == 1:
+            raise CommunicationError(
+                f"node {member.node} was unresponsive for so long that the others went on without it, and it "
+                f"found none of them again within {member.timeout:g} s, so {name}() would give only its own "
+                "value. Start it again"
+            )
+        roster.publish(gave_up=spot)
         nodes = sorted(card.node for card in absent)
         who = f"{name_nodes(nodes)} did not call it" if absent else "the result did not come"
         raise CommunicationError(
@@ -101,7 +163,11 @@ def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
         )
 
 
+def _name(call: str) -> str:
+    return call[1:].rpartition(" ")[0]
+
+
 def _mismatch(who: str, theirs: str, node: int, own: str) -> str:
-    there, here = (call[1:].rpartition(" ")[0] for call in (theirs, own))
+    there, here = _name(theirs), _name(own)
     what = f"{there}()" if there != here else "it with other shapes or dtypes"
     return f"node {node} called {here}(), but {who} called {what}. Make the same calls on every node"

@@ -19,9 +19,11 @@ from .. import _collectives
 from .._channels._plain import Lane
 from .._errors import CommunicationError
 from .._overlay._meetings import ADD, FIRST, JOIN
+from .._overlay._roster import log
 from .._protocol._network import Network
 from .._transports._base import Transport
 from ._channel import OpenChannel
+from ._codes import is_finite
 from ._handover import Handover
 from ._meeting import meet
 from ._member import Member
@@ -29,6 +31,8 @@ from ._progress import Progress
 from ._training import Training
 
 _NOTHING = np.empty(0, np.uint8)
+_MEASUREMENTS = "average", "consensus_error"  # in which a NaN is news, and not to be left out
+_COUNTS = " nodes that are finite"
 
 
 class OpenNetwork(Network):
@@ -102,7 +106,7 @@ class OpenNetwork(Network):
             if not self.member.peer.failure:
                 self.handover.serve()
             self.member.leave()
-            self.handover.keeper = None
+            self.handover.keeper = self.progress.schedules.schedulers = None
 
 
 def _flatten(tensors: Mapping[str, Tensor], dtype_of: Callable[[Tensor], torch.dtype]) -> Any:
@@ -124,16 +128,45 @@ def _flatten(tensors: Mapping[str, Tensor], dtype_of: Callable[[Tensor], torch.d
     return data, views
 
 
-@_collectives.average.register
-def _average(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
-    """All in one message, so that every tensor's mean covers the same nodes."""
+def _sums(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> tuple[dict[str, Tensor], int]:
+    """And how many nodes they cover. All are in one message, so that those are the same nodes."""
     data, views = _flatten(tensors, lambda tensor: torch.promote_types(tensor.dtype, torch.float64))
     result = network.meet(ADD, call, _collectives.describe(network, tensors), data)
-    return {name: like(total / len(result.members), tensors[name]) for name, total in views(result.data)}
+    return dict(views(result.data)), len(result.members)
+
+
+@_collectives.average.register
+def _average(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
+    """A model's tensor that is not finite on some nodes is the mean of the others'."""
+    means = {} if call in _MEASUREMENTS else _means_of_finite(network, tensors, call)
+    if rest := {name: tensor for name, tensor in tensors.items() if name not in means}:
+        sums, count = _sums(network, rest, call)
+        means |= {name: like(total / count, tensors[name]) for name, total in sums.items()}
+    return {name: means[name] for name in tensors}
+
+
+def _means_of_finite(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
+    """Without the tensors that are finite on no node, such as masks."""
+    flaws = {name: not is_finite(tensor) for name, tensor in tensors.items()}
+    usable = {name: torch.zeros_like(each) if flaws[name] else each for name, each in tensors.items()}
+    usable[_COUNTS] = torch.tensor([not flaw for flaw in flaws.values()], dtype=torch.float64, device="cpu")
+    sums, _ = _sums(network, usable, call)
+    counts = dict(zip(tensors, sums[_COUNTS].tolist(), strict=True))
+    if name := next((name for name in tensors if flaws[name] and counts[name]), None):
+        node = network.member.node
+        log.warning("node %d: its %s is not finite, so %s() has left it out", node, name, call)
+    return {name: like(sums[name] / count, tensors[name]) for name, count in counts.items() if count}
 
 
 @_collectives.first.register
 def _first(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> Iterator[tuple[str, Tensor]]:
     data, views = _flatten(tensors, lambda tensor: tensor.dtype)
     result = network.meet(FIRST, call, _collectives.describe(network, tensors), data)
+    for name, value in views(result.data) if call == "broadcast" else ():
+        own = tensors[name]
+        if not is_finite(value) and is_finite(own) and (own.requires_grad or value.isnan().any()):
+            raise FloatingPointError(
+                f"{name} is not finite on node {network.present()[0]}, so {call}() has changed nothing on "
+                f"node {network.member.node}. Start that node again, and it will catch up"
+            )
     return ((name, value.to(tensors[name].device, copy=True)) for name, value in views(result.data))

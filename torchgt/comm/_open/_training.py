@@ -40,6 +40,7 @@ class Training:
     def step(self) -> Iterator[None]:
         member = self.member
         member.check()
+        self._handover.ensure_start()
         member.driver.compute()
         if self.progress.total is None:  # otherwise the loop does these, between steps
             self._handover.follow()
@@ -53,7 +54,8 @@ class Training:
 
     def announce(self, channel: object, description: Mapping[str, Any], summary: str, limit: int) -> None:
         """From now on this channel sends and receives. Others get the summary, for their errors."""
-        layout = printable(f"{summary[:300]} [{digest(json.dumps(description)).hex()[:12]}]")
+        order = keeper.order() if (keeper := self._handover.keeper) else []
+        layout = printable(f"{summary[:300]} [{digest(json.dumps([description, order])).hex()[:12]}]")
         with self.member.turn():
             own, self.channel = self._roster.own, channel
             self._peer.mail.reset(limit)
@@ -88,7 +90,8 @@ class Training:
             elif later is own and (both_past or overdue):
                 error = Disagreement(
                     f"it trains {own.layout}, but node {card.node} trains {card.layout}. Give every node the "
-                    "same model, method and options, and freeze or add parameters on all at the same step"
+                    "same model, method and options, list the parameters in the same order, and freeze or "
+                    "add parameters on all at the same step"
                 )
                 self._peer.fail(error)
                 self.member.check()

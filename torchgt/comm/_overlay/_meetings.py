@@ -61,7 +61,7 @@ class Meetings:
     def clear(self) -> None:
         self._open.clear()
         self.results.clear()
-        self._roster.publish(held=(NEVER, NEVER), call="")
+        self._roster.publish(held=(NEVER, NEVER), call="", gave_up=NEVER)
 
     def enter(self, spot: Spot, call: str, data: np.ndarray) -> None:
         self._open.setdefault(spot, _Meeting()).own = Share(call, frozenset([self._roster.id]), data)
@@ -71,6 +71,9 @@ class Meetings:
         """The call stays on the card, so that the others can still see that it differs from theirs."""
         if spot in self._open:
             self._open[spot].own = None
+
+    def is_delivering(self, link: Connection) -> bool:
+        return any(type(header) is Result for header in link.under_way())
 
     def expected(self, spot: Spot) -> list[Card]:
         return [card for card in self._roster.of(self._roster.fellows) if max(card.since, card.spot) <= spot]
@@ -130,7 +133,7 @@ class Meetings:
             return  # the nodes that wait see the mismatch on the cards
         if above:
             self._send_up(above, spot, meeting, self._combine(shares))
-        elif root.id == roster.id:
+        elif root.id == roster.id and (roster.woke is None or len(members) > 1):
             meeting.complete = min(meeting.complete, now)
             if roster.is_settled(now) or now - meeting.complete > SETTLING_SECONDS:
                 self._conclude(spot, self._combine(shares))

@@ -11,7 +11,7 @@ import typing
 from collections.abc import Callable
 from typing import Any
 
-PROTOCOL = 1
+PROTOCOL = 2
 """Raise it with any change here. `Hello`'s first field and `Refusal` must stay, to tell a node of that."""
 
 CHUNK = 2**18
@@ -22,6 +22,9 @@ Spot = tuple[int, int, int]
 """A point in the program that all nodes run: loops finished, a tag within the loop, and collectives made."""
 
 NEVER: Spot = -1, 0, 0
+
+Ticks = tuple[tuple[int, int], ...]
+"""For each of a node's schedulers, how often it has been stepped, and at which of the loop's numbers last."""
 
 
 class Malformed(Exception):
@@ -72,6 +75,7 @@ class Status:
         synced: Every card that the sender knows has been sent.
         generation: How often the corrections have started again from zero.
         front: The furthest that any node of `run` has come: a step, its loop, and whether it has been begun.
+        ticks: Those of the node that first came to `front`.
         resting: The sender is in a collective or past its loop, so nobody should wait for its updates.
     """
 
@@ -82,6 +86,7 @@ class Status:
     generation: int
     run: str
     front: Spot
+    ticks: Ticks
     resting: bool
 
 
@@ -93,10 +98,13 @@ class Card:
         term: 0 until it holds its place, and then more than that of any earlier holder.
         rivals: The processes whose claim to its place it refuses.
         run, born: Which model it trains, if it has caught up, and when by its own clock that run began.
+        live, saved: When the run last began or was resumed, and whether any of its nodes has saved it.
         offer: In `catch_up`, how good a start it could give the others. Otherwise -1.
         since, spot, call: It takes part in collectives from `since` on, has reached `spot`, and may be
             waiting there in `call`.
         held: It can hand out the results of the collectives from the first spot up to the second.
+        gave_up: The last collective in which it waited for others in vain.
+        dismissed: The processes that it refuses to train with, each with the reason.
         layout, changed, session: What its updates hold, where that last changed, and a number that changes
             whenever it forgets what was sent to it.
     """
@@ -112,12 +120,16 @@ class Card:
     rivals: tuple[str, ...] = ()
     run: str = ""
     born: float = 0.0
+    live: float = 0.0
+    saved: bool = False
     offer: int = -1
     begun: bool = False
     since: Spot = (0, 0, 0)
     spot: Spot = (0, 0, 0)
     call: str = ""
     held: tuple[Spot, Spot] = (NEVER, NEVER)
+    gave_up: Spot = NEVER
+    dismissed: tuple[tuple[str, str], ...] = ()
     layout: str = ""
     changed: Spot = NEVER
     session: int = 0
@@ -150,7 +162,7 @@ class Update(Parcel):
     whole: bool
     tracked: bool
     step: int
-    settings: tuple[int, int]
+    settings: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,15 +181,29 @@ class Result(Part):
 
 
 @dataclasses.dataclass(frozen=True)
+class Recall(Part):
+    """Asks for the result of a collective that is over. `spot` is its key in the archive."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Recalled(Part):
+    """With no members, the sender does not have that result."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Request(Parcel):
     """Asks for the state of the run, and describes the model that is to take it."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Reply(Parcel):
+    """With a `flaw`, the sender's state is not finite, and another node's may do."""
+
     refusal: str
+    flaw: str
     run: str
     born: float
+    live: float
     position: int
     work: int
     changed: Spot
@@ -211,7 +237,7 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
 
 KINDS: tuple[Any, ...] = (
     *(Hello, Welcome, Refusal, Goodbye, Status, Card, Chunk),
-    *(Update, Part, Result, Request, Reply),
+    *(Update, Part, Result, Recall, Recalled, Request, Reply),
 )
 _NAMES = {kind: [field.name for field in dataclasses.fields(kind)] for kind in KINDS}
 _READERS = {kind.__name__: (kind, [_reader(f.type) for f in dataclasses.fields(kind)]) for kind in KINDS}

@@ -1,6 +1,7 @@
 """One node's side of the protocol: greetings, its claim to its place, and the frames that come and go."""
 
 import dataclasses
+import math
 import random
 from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
@@ -11,7 +12,8 @@ import torch
 from ..._utils._memory import memory_of
 from .._errors import CommunicationError, Disagreement
 from . import _addresses, _messages
-from ._connection import Connection
+from ._archive import Archive
+from ._connection import BEAT_SECONDS, Connection
 from ._dialer import Dialer
 from ._driver import HANDSHAKE_FAILED, Driver
 from ._mail import Mail
@@ -25,11 +27,14 @@ from ._messages import (
     OtherProtocol,
     Parcel,
     Part,
+    Recall,
+    Recalled,
     Refusal,
     Reply,
     Request,
     Spot,
     Status,
+    Ticks,
     Update,
     Welcome,
     decode,
@@ -40,6 +45,7 @@ from ._roster import Roster, log, seniority
 _REVIEW_SECONDS = 0.1
 _CONTESTED_SILENCE = 3.0  # in which a holder must be heard from, once another claims its place
 _SAME_CLOCK = 15.0  # a greeting can be this long under way, so a smaller skew cannot be measured
+_BACKLOG_SECONDS = 1.0  # after a pause, in which what is heard may have been said long ago
 _LONGEST_REQUEST = 2**24
 _MOST_ADDRESSES = 4
 
@@ -65,7 +71,7 @@ class Settings:
 class Peer:
     """Attributes:
     links: The connections to neighbors, by their ids. Others are calls, or visits that only trade cards.
-    front, work, resting: What this node's `Status` says.
+    front, ticks, work, resting: What this node's `Status` says.
     on_request: Called when a neighbor asks for the state of the run.
     failure: Why this node has left the network, if it had to.
     """
@@ -81,7 +87,9 @@ class Peer:
         seeds = [seed for seed in settings.seeds if seed not in settings.addresses]
         self.dialer = Dialer(self.roster, seeds, settings.allowed, draws)
         self.mail, self.meetings = Mail(self.roster, self.links), Meetings(self.roster, self.links)
+        self.archive = Archive(self.roster)
         self.front: Spot = 0, 0, 0
+        self.ticks: Ticks = ()
         self.work, self.resting = 0, False
         self.on_request: Callable[[], None] = lambda: None
         self.on_review: Callable[[float], None] = lambda now: None
@@ -89,6 +97,7 @@ class Peer:
         self.may_be_alone = not settings.seeds or len(seeds) < len(settings.seeds)
         self.introduced = False
         self._next_review = 0.0
+        self._in_company = math.inf  # when this process was last awake, if it had fellows then
         self._longest_part = int(min(memory_of(torch.device("cpu")), 2**40)) // 4
 
     def received(self, handle: Hashable, frame: bytes | memoryview, host: str) -> None:
@@ -118,6 +127,18 @@ class Peer:
         log.warning("node %d: hung up on a node that sent %s", self.settings.node, fault)
         self._drop(connection, f"it sent {fault}")
 
+    def dismiss(self, key: str, reason: str) -> None:
+        """Have another process leave the network, with this as its error."""
+        roster = self.roster
+        dismissed = {other: text for other, text in roster.own.dismissed if other in roster.reachable}
+        if key not in dismissed and (card := roster.cards.get(key)):
+            log.warning("node %d: node %d must leave, as %s", self.settings.node, card.node, reason)
+            roster.publish(dismissed=(*dismissed.items(), (key, _messages.printable(reason))))
+
+    def reach(self, front: Spot, ticks: Ticks) -> None:
+        if front > self.front:
+            self.front, self.ticks = front, ticks
+
     def fail(self, error: Exception) -> None:
         self.failure = self.failure or error
         self.leave()
@@ -137,6 +158,7 @@ class Peer:
     def flush(self) -> None:
         """Act on all that has happened, and send what there is room for."""
         roster, now, count = self.roster, self.driver.now(), -1
+        self._notice_pause(now)
         while count != len(self.connections) and not roster.own.left:  # a send may find a link lost
             if roster.review(now) or now >= self._next_review:
                 self._next_review = now + _REVIEW_SECONDS
@@ -153,9 +175,20 @@ class Peer:
                 frames = connection.frames(roster.cards, self.work, news, now)
                 if not all(self.driver.send(connection.handle, frame) for frame in frames):
                     self._drop(connection, "it closed the connection")
+        self._in_company = now if len(roster.fellows) > 1 else math.inf
 
-    def _news(self) -> tuple[int, str, Spot, bool]:
-        return self.mail.generation, self.roster.own.run, self.front, self.resting
+    def _notice_pause(self, now: float) -> None:
+        roster = self.roster
+        if now - self._in_company > self.settings.silence - BEAT_SECONDS:
+            roster.woke = now
+        elif (woke := roster.woke) is not None and any(
+            (link.opened >= woke and link.status) or link.heard > woke + _BACKLOG_SECONDS
+            for link, _ in self.mail.neighbors()
+        ):
+            roster.woke = None
+
+    def _news(self) -> tuple[int, str, Spot, Ticks, bool]:
+        return self.mail.generation, self.roster.own.run, self.front, self.ticks, self.resting
 
     def _answer(self, handle: Hashable, hello: Any, host: str, now: float) -> None:
         settings, own = self.settings, self.roster.own
@@ -223,7 +256,7 @@ class Peer:
         if type(message) is Status:
             self.mail.generation = max(self.mail.generation, message.generation)
             if message.run == self.roster.own.run:
-                self.front = max(self.front, message.front)
+                self.reach(message.front, message.ticks)
             if message.synced and not self.roster.own.term:
                 self.introduced, self._next_review = True, now
         elif type(message) is Card:
@@ -232,6 +265,8 @@ class Peer:
             ):
                 raise Malformed("an impossible node number or address")
             self.roster.learn(message, connection.peer, now)
+            if reason := dict(message.dismissed).get(self.roster.id):
+                self.fail(Disagreement(reason))
         elif isinstance(message, Parcel | Chunk) and self.links.get(connection.peer) is connection:
             if isinstance(message, Parcel):
                 limits = {Update: self.mail.limit, Request: _LONGEST_REQUEST, Reply: connection.reply_limit}
@@ -246,6 +281,8 @@ class Peer:
             self.mail.deliver(link, header, data)
         elif data is None:
             raise Malformed("a parcel that is too large")
+        elif isinstance(header, Recall | Recalled):
+            self.archive.deliver(link, header, data)
         elif isinstance(header, Part):
             self.meetings.deliver(link, header, data)
         elif isinstance(header, Reply):

@@ -27,6 +27,8 @@ class Roster:
         fellows: Those that hold their places and train the same run as this one, linked through such others.
         news: The ids of the cards that have changed, each with the neighbor that knows already.
         most: The largest number of nodes that have been present at once, counting this one.
+        woke: When this process came to after so long a pause that its fellows will have dropped it. It is
+            None once it is in touch with one of them again.
     """
 
     def __init__(self, own: Card, num_nodes: int) -> None:
@@ -35,6 +37,7 @@ class Roster:
         self.fellows = dict(self.reachable)
         self.news: dict[str, str] = {}
         self.most = 0
+        self.woke: float | None = None
         self._learned: dict[str, float] = {}
         self._holders: dict[str, int] = {}
         self._outdated, self._last_loss = True, -math.inf
@@ -57,6 +60,8 @@ class Roster:
                 self.review(now)  # or a short stay could pass unseen
             self._learned[card.id] = now
             self._put(card, source)
+            if card.saved and card.run == self.own.run:
+                self.publish(saved=True)
 
     def _put(self, card: Card, source: str) -> None:
         old = self.cards.get(card.id)
