@@ -142,16 +142,17 @@ def train(
     for step, (images, labels) in enumerate(batches, 1):
         optimizer.zero_grad()
         loss(images.to(job.device), labels.to(job.device)).backward()
+        is_due = step % math.ceil(setting.steps / _EVALUATIONS) == 0 or step == setting.steps
         try:
             optimizer.step()
+            if is_due and models is not None:
+                model.load_state_dict(torchgt.average_state_dict(models, comm))
         except FloatingPointError:
             run.diverged = True
             return run
         schedule.step()
 
-        if step % math.ceil(setting.steps / _EVALUATIONS) == 0 or step == setting.steps:
-            if models is not None:
-                model.load_state_dict(torchgt.average_state_dict(models, comm))
+        if is_due:
             spread = 0.0 if models is None else torchgt.consensus_error(models, comm)
             score = accuracy(model, data.test)
             # The optimizers skip gradients that overflow, so a lost run's parameters may well be finite.
