@@ -1,7 +1,9 @@
 """Compact follows its oracle, stays exact, brings nodes back together, and keeps to its bits and memory."""
 
+import contextlib
 import copy
 import functools
+import math
 import pickle
 import sys
 import threading
@@ -166,9 +168,12 @@ def test_a_parameter_that_is_not_finite_does_not_reach_the_neighbors(bad, either
     x.grad = torch.ones_like(x)
     optimizer.step()
     x.data[1, 300] = bad
-    for _ in range(3):
-        optimizer.step()
-    assert (x[[0, 2, 3]] + 0.4).abs().max() < 0.3
+    with (
+        contextlib.nullcontext() if math.isfinite(bad) else pytest.raises(FloatingPointError, match="node 1")
+    ):
+        for _ in range(3):
+            optimizer.step()
+    assert (x[[0, 2, 3]] + 0.3).abs().max() < 0.3
 
 
 @pytest.mark.quick

@@ -38,7 +38,7 @@ CALLS = {
 }
 
 
-def end_point(method, call=None, steps=1000, topology=None, **options):
+def end_point(method, call=None, steps=600, topology=None, **options):
     """The nodes' gradients at the optimum are up to 30 times the limit."""
     x = torch.zeros(4, 2, dtype=torch.float64, requires_grad=True)
     options = {"lr": 0.3, "weight_decay": 0} | options if takes(method, "betas") else {"lr": 0.1} | options

@@ -226,6 +226,26 @@ def test_on_a_gpu_a_bad_gradient_is_skipped_at_once_and_reported_when_the_news_a
         step(1.0)
 
 
+@pytest.mark.parametrize("compressor", [None, torchgt.compression.Compact()], ids=str)
+def test_on_a_gpu_bad_parameters_stay_on_their_node_until_the_news_arrives(monkeypatch, compressor):
+    arrived = []
+    pose_as_a_gpu(monkeypatch, ready=lambda: bool(arrived))
+    x = torch.zeros(4, 2, requires_grad=True)
+    comm = torchgt.MatrixCommunicator(torchgt.topology.ring(4))
+    optimizer, x.grad = (
+        torchgt.GTSGD([x], weight_decay=0.1, comm=comm, compressor=compressor),
+        torch.ones_like(x),
+    )
+    for k in range(6):
+        x.data[1, 0] += torch.nan if k == 2 else 0
+        optimizer.step()
+    arrived.append(True)
+    with pytest.raises(FloatingPointError, match="parameters of node 1 are not finite"):
+        optimizer.step()
+        optimizer.step()
+    assert x[[0, 2, 3]].isfinite().all()
+
+
 def real_rank(rank, backend, device):
     if device == "cuda":
         torch.cuda.set_device(rank % torch.cuda.device_count())

@@ -383,59 +383,6 @@ def test_nccl_takes_an_edit_on_all_nodes_at_once_and_on_one_at_the_next_collecti
 # Nodes that drift apart.
 
 
-def warnings_of(run):
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        run()
-    return told
-
-
-def with_own(option, method, **options):
-    def worker(comm):
-        def between(k, optimizer):
-            optimizer.param_groups[0][option] = 0.05 / (1 + k) * (1 + (k > 3 and comm.node == 2))
-
-        descend(comm, method, options, None, (), 30, between=between)
-        comm.average(1)
-
-    return worker
-
-
-@pytest.mark.parametrize(
-    ("option", "method", "count"),
-    [("lr", "DSGD", 1), ("lr", "SGP", 1), ("lr", "GTSGD", 0), ("lr", "GTAdamW", 0), ("momentum", "GTSGD", 1)],
-)
-def test_settings_that_move_the_answer_draw_one_warning_at_the_users_line(option, method, count):
-    told = warnings_of(lambda: torchgt.simulate(with_own(option, method), ring(5)))
-    assert [(f"{option} differs" in str(w.message), w.filename[-11:]) for w in told] == [
-        (True, "stepping.py")
-    ] * count
-
-
-def test_nccl_and_an_open_network_notice_them_too(monkeypatch):
-    worker = with_own("lr", "DSGD")
-    on_nccl = warnings_of(
-        lambda: run_on_nccl(
-            monkeypatch, lambda group: worker(torchgt.DistributedCommunicator(group=group)), 5
-        )
-    )
-    assert ["lr differs" in str(each.message) for each in on_nccl] == [True] * 5
-    assert any(
-        "lr differs" in str(each.message) for each in warnings_of(lambda: torchgt.simulate_open(worker, 5))
-    )
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("local_steps", [1, 3])
-def test_one_schedule_draws_none_though_nodes_send_at_different_moments(local_steps):
-    def worker(comm):
-        options = {"overlap": comm.node % 2, "local_steps": local_steps}
-        between = lambda k, optimizer: optimizer.param_groups[0].update(lr=0.1 / (1 + k))  # noqa: E731
-        return descend(comm, "DSGD", options, None, (), 30, between=between)
-
-    assert len(torchgt.simulate(worker, ring(5))) == 5
-
-
 def freeze_midway(comm, how):
     lead = (len(comm.nodes),) * comm.stacked
     own = torch.arange(comm.nodes.start, comm.nodes.stop, dtype=torch.float64).view(*lead, 1)

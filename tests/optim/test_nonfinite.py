@@ -188,6 +188,7 @@ def test_a_warning_that_is_turned_into_an_error_leaves_a_whole_step(method):
     assert_close((x, optimizer.state_dict()["state"]), (twin, other.state_dict()["state"]), 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*thousands of times")
 @pytest.mark.parametrize("policy", ["skip", "raise"])
 def test_divergence_is_announced_with_its_remedy(policy):
     _, _, step = quadratic("GTSGD", lr=1e20, nonfinite=policy)
@@ -211,3 +212,105 @@ def test_an_overflow_that_a_grad_scaler_has_seen_is_routine_under_either_policy(
 def test_an_unknown_policy_is_refused():
     with pytest.raises(ValueError, match="nonfinite must be one of 'skip', 'raise'"):
         build("GTSGD", mlp().parameters(), nonfinite="ignore")
+
+
+def after_a_spike(method, size, **options):
+    x = torch.zeros(4, 3, requires_grad=True)
+    optimizer = build(method, [x], comm=torchgt.MatrixCommunicator(torchgt.topology.ring(4)), **options)
+    for k in range(400):
+        x.grad = x.detach() - torch.arange(4)[:, None]
+        x.grad[0, 1] += size * (k == 10)
+        take_step(optimizer, lambda gradient=x.grad: setattr(x, "grad", gradient), k)
+    return x.detach().mean(dim=0)
+
+
+@pytest.mark.parametrize("size", [1e9, 1e22])
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("GTSGD", {"max_grad_norm": 1}),
+        ("GTAdamW", {"weight_decay": 0}),
+        ("GTAdamW", {"weight_decay": 0, "compressor": torchgt.compression.Compact()}),
+        ("EXTRA", {}),
+    ],
+    ids=str,
+)
+def test_a_finite_spike_is_skipped_and_the_optimum_stays(method, options, size):
+    with pytest.warns(RuntimeWarning, match="node 0 is (not finite|thousands of times).* at step 10"):
+        assert_close(after_a_spike(method, size, lr=0.1, **options), torch.full((3,), 1.5), 0.01)
+
+
+def test_gradients_that_become_far_larger_for_good_are_soon_taken():
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = torchgt.GTSGD([x], 1e-6, comm=torchgt.MatrixCommunicator(torchgt.topology.ring(2)))
+    with pytest.warns(RuntimeWarning, match="at step 1,"):
+        for k in range(12):
+            x.grad = torch.full((2,), 1e6 * (k > 0))
+            optimizer.step()
+    assert x.tolist() == pytest.approx([-10, -10])
+
+
+def ends_of(comm, spoil, method="GTSGD", **options):
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = build(method, [x], comm=comm, **options)
+    try:
+        for k in range(150):
+            take_step(
+                optimizer, lambda k=k: ((x - comm.node).square().sum().backward(), spoil(comm.node, k, x)), k
+            )
+    except FloatingPointError as error:
+        return str(error), bool(x.isfinite().all())
+    return "", bool(x.isfinite().all())
+
+
+def bad_gradients(share):
+    return lambda node, k, x: node == 2 and k % 10 < 10 * share and x.grad.fill_(torch.nan)
+
+
+@pytest.mark.filterwarnings("ignore:.*not finite")
+def test_a_node_that_is_nearly_always_left_out_stops_all_but_one_that_is_so_now_and_then_does_not():
+    for error, finite in torchgt.simulate(lambda comm: ends_of(comm, bad_gradients(0.9)), network(4)):
+        assert "gradient of node 2 is not finite" in error and "left out" in error and finite
+    assert torchgt.simulate(lambda comm: ends_of(comm, bad_gradients(0.4)), network(3)) == [("", True)] * 3
+
+
+def bad_parameter(node, k, x):
+    if (node, k) == (0, 5):
+        x.data[1] = torch.nan
+
+
+def assert_node_0_alone_is_spoiled_and_named(ends):
+    assert [finite for _, finite in ends] == [False] + [True] * (len(ends) - 1)
+    assert all("parameters of node 0 are not finite" in error for error, _ in ends)
+
+
+@every_method
+@pytest.mark.filterwarnings("ignore:.*not finite")
+@pytest.mark.parametrize("options", [{}, {"overlap": False}, {"adapt_then_combine": True}], ids=str)
+def test_parameters_that_are_not_finite_stay_on_their_node_and_all_name_it(method, options):
+    options = accepted(method, **options)
+    ends = torchgt.simulate(lambda comm: ends_of(comm, bad_parameter, method, **options), network(5))
+    assert_node_0_alone_is_spoiled_and_named(ends)
+
+
+def spoiled_process(rank):
+    with warnings.catch_warnings(action="ignore"):
+        return ends_of(torchgt.DistributedCommunicator("path"), bad_parameter)
+
+
+def test_so_they_do_in_processes():
+    assert_node_0_alone_is_spoiled_and_named(run_ranks(spoiled_process, 4))
+
+
+@pytest.mark.filterwarnings("ignore:.*not finite")
+@pytest.mark.parametrize("size", [2, 2**13], ids=["by torch", "compiled"])
+@pytest.mark.parametrize("two_rounds", [False, True])
+def test_and_in_a_stack(size, two_rounds):
+    x = torch.zeros(4, size, requires_grad=True)
+    comm = torchgt.MatrixCommunicator(network(4))
+    optimizer, x.grad = torchgt.GTSGD([x], comm=comm, adapt_then_combine=two_rounds), torch.ones_like(x)
+    optimizer.step()
+    x.data[1, 0] = torch.inf
+    with pytest.raises(FloatingPointError, match="parameters of node 1 are not finite"):
+        optimizer.step()
+    assert x[[0, 2, 3]].isfinite().all()

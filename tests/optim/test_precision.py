@@ -30,6 +30,7 @@ from tests.support.loops import (
     train,
 )
 from tests.support.stepping import take_step
+from torchgt.compression import Compact
 
 pytestmark = pytest.mark.filterwarnings("error")
 halves = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
@@ -42,7 +43,7 @@ def pulled(params, node):
 
 @every_method
 @halves
-def test_half_parameters_have_wider_state_and_are_rounded_once_a_step(method, dtype):
+def test_half_parameters_have_wider_state_and_a_wider_copy(method, dtype):
     def loop(node, make):
         params = nn.ParameterList([noise(0, 40, dtype=dtype)])
         optimizer = make(params.parameters(), lr=0.0371)
@@ -58,6 +59,41 @@ def test_half_parameters_have_wider_state_and_are_rounded_once_a_step(method, dt
     # The reference works in float64, so a result near a tie may round the other way.
     assert (actual == expected).double().mean() > 0.95
     assert_close(actual, expected, 4 * torch.finfo(dtype).eps)
+
+
+@halves
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [(8, {}), (600, {"compressor": Compact(8)}), (2**19 + 1, {})],
+    ids=["flat", "pieces", "blocks"],
+)
+@alone_and_together
+def test_steps_below_the_spacing_of_half_precision_add_up_and_are_saved(dtype, size, options, nodes):
+    def worker(comm):
+        x = torch.ones(size, dtype=dtype, requires_grad=True)
+        x.grad, optimizer = torch.ones_like(x), torchgt.GTSGD([x], 2**-13, **options)
+        for k in range(32):
+            optimizer.step()
+            if k % 8 == 0:
+                saved, optimizer = optimizer.state_dict(), torchgt.GTSGD([x], 2**-13, **options)
+                optimizer.load_state_dict(saved)
+        return x.unique().tolist()
+
+    assert torchgt.simulate(worker, network(nodes)) == [[1 - 2**-8]] * nodes
+
+
+def test_an_edit_to_a_half_parameter_wins_over_its_wider_copy_which_a_state_may_lack():
+    x = torch.ones(2, dtype=torch.bfloat16, requires_grad=True)
+    x.grad, optimizer = torch.ones_like(x), torchgt.GTSGD([x], 2**-10)
+    optimizer.step()
+    x.data[1] = 3
+    optimizer.step()
+    assert optimizer.state[x]["master_weights"].tolist() == [1 - 2**-9, 3 - 2**-10]
+    saved = optimizer.state_dict()
+    del saved["state"][0]["master_weights"]
+    optimizer.load_state_dict(saved)
+    optimizer.step()
+    assert optimizer.state[x]["master_weights"].tolist() == [1 - 2**-10, 3 - 2**-10]
 
 
 @every_method

@@ -200,7 +200,8 @@ class Plain(torch.optim.Optimizer):
         self.method, self.comm, self.overlap = METHODS[method], comm, overlap
         decays = {gossip: 0.98, corrected: 0.98, mixed_momentum: options.get("betas", [0.9])[0]}
         self.clip = Clip(max_grad_norm, decays.get(self.method.rule) if comm.num_nodes > 1 else None)
-        self.skip_next, self.steps = False, 0
+        self.skip_next, self.steps, self.uses = False, 0, torch.zeros(0, 0)
+        self.use_lasts = is_indexed(method) or calls_closure(method)
         adam = {"betas": (0.9, 0.999)} if takes(method, "betas") else {}
         super().__init__(params, {"weight_decay": 0, **adam, **options})
 
@@ -213,6 +214,7 @@ class Plain(torch.optim.Optimizer):
             del self.state[p]
         if not self.method.blocking:
             self._exchange({p: self._message(p) for p, _ in active})
+        self._count_uses(active)
         gradients = {p: (0 * p if skip or p.grad is None else p.grad.to_dense()).double() for p, _ in active}
         clips_first = self.method.rule is corrected
         first = self._clip(gradients.values(), skip) if clips_first else 1
@@ -227,16 +229,35 @@ class Plain(torch.optim.Optimizer):
                 d = self._adamw(p, group, d, skip)
             elif "betas" in group:
                 d = 0 if skip else self._adam(self.state[p], group, d)
-            stepped[p] = p.double() - group["lr"] * d
+            stepped[p] = self._unrounded(p) - group["lr"] * d
         if self.method.blocking:
             self._exchange({p: torch.stack([x, 0 * x]) for p, x in stepped.items()})
         for p, x in stepped.items():
             state = self.state[p]
-            p.copy_(x + self.method.gossip_share * state["pull"])
-            state["sent"] = p.double().clone()
+            p.copy_(state.setdefault("master", x).copy_(x + self.method.gossip_share * state["pull"]))
+            state["sent"] = self._unrounded(p).clone()
             if state.get("gathers"):
                 state["c"] = state["c"] - state["pull"] / (2 * state["lr"])
         self.steps += 1
+
+    def _unrounded(self, p):
+        master = self.state[p].get("master", p.double()) if p.itemsize == 2 else p.double()
+        return torch.where(master.to(p.dtype) == p, master, p.double())
+
+    def _count_uses(self, active):
+        """Each parameter decays once for each step in which this node has heard that some node used it."""
+        if len(self.uses) != len(active):
+            self.uses, self.decayed = torch.zeros(len(active), 0), [0] * len(active)
+        comm, heard = self.comm, self.uses
+        if heard.numel() and any(group["weight_decay"] for _, group in active):
+            everyone = comm.average(torch.eye(comm.num_nodes)[comm.node, :, None, None] * heard)
+            heard = everyone[torch.as_tensor(comm.topology.matrix())[comm.node] > 0].any(dim=0).float()
+        for i, (p, group) in enumerate(active):
+            known = (self.uses if self.method.blocking else heard)[i].sum()
+            decays = p.grad is not None or bool(known > (0 if self.use_lasts else self.decayed[i]))
+            self.state[p]["decay"] = group["weight_decay"] * decays * self._unrounded(p)
+            self.decayed[i] += decays
+        self.uses = torch.cat([heard, torch.tensor([p.grad is not None for p, _ in active])[:, None]], dim=1)
 
     def _clip(self, direction, skip):
         norm = float(sum(each.square().sum() for each in direction) ** 0.5)
@@ -256,12 +277,12 @@ class Plain(torch.optim.Optimizer):
             self.state[p].update({"pull": mixed - message[0], "mixed d": d})
 
     def _message(self, p):
-        state, x = self.state[p], p.double()
+        state, x = self.state[p], self._unrounded(p)
         return torch.stack([state.get("sent", x) if self.overlap else x, state.get("d", 0 * x)])
 
     def _momentum(self, p, group, gradient):
-        decay = 0 if self.method.rule is mixed_momentum else group["weight_decay"]
-        m, state = gradient.double() + decay * p.double(), self.state[p]
+        state = self.state[p]
+        m = gradient if self.method.rule is mixed_momentum else gradient + state["decay"]
         if group.get("momentum"):
             m = state["buffer"] = group["momentum"] * state.get("buffer", 0) + m
         return m
@@ -275,7 +296,7 @@ class Plain(torch.optim.Optimizer):
         mean = float(self.clip.shrinkage) * state["d"] / (1 - beta1**t)
         state["square"] = beta2 * state.get("square", 0) + (1 - beta2) * mean**2 / (1 - beta1)
         state["most"] = torch.maximum(state.get("most", 0 * mean), state["square"])
-        return mean / ((state["most"] / (1 - beta2**t)).sqrt() + 1e-8) + group["weight_decay"] * p.double()
+        return mean / ((state["most"] / (1 - beta2**t)).sqrt() + 1e-8) + state["decay"]
 
     def _adam(self, state, group, d):
         beta1, beta2 = group["betas"]

@@ -14,6 +14,10 @@ class Disagreement(CommunicationError, ValueError):
     """The nodes are all there, but were given different models, options or numbers of steps."""
 
 
+class Diverged(CommunicationError, FloatingPointError):
+    """Another node has stopped the run, as its numbers are no longer finite."""
+
+
 class Unreachable(Exception):
     """A transport's report, in ranks. The communicator rewords it in nodes and steps.
 

@@ -20,6 +20,7 @@ from ..comm._protocol._notes import Notes
 from ._engine._engine import Engine
 from ._engine._upkeep import Pending
 from ._estimators._components import Components
+from ._interface._layout import MASTER
 from ._interface._store import assign
 from ._interface._traits import traits_of
 from ._method import Method
@@ -82,10 +83,11 @@ class State:
             for param in filter(self.params.__contains__, segment.params):
                 saved, vectors = self.params[param], views[param]
                 missing = [name for name in vectors if not isinstance(saved.get(name), Tensor)]
-                if (needed := [name for name in missing if name not in store.counts]) and not self.is_partial:
+                needed = [name for name in missing if name not in store.counts and name != MASTER]
+                if needed and not self.is_partial:
                     raise ValueError(f"this optimizer state is incomplete: a parameter has no {needed[0]!r}")
                 assign(vectors, {name: saved[name] for name in vectors if name not in missing}, device)
-                rest = {key: value for key, value in saved.items() if key not in vectors and key != "cohort"}
+                rest = {key: value for key, value in saved.items() if key not in (*vectors, "cohort", MASTER)}
                 assign(segment.state, rest, device)
         assign(store.values, self.values, device)
         for count in store.counts.values():

@@ -4,8 +4,9 @@ Only a linear transform, such as momentum, may come before tracking. Clipping or
 fixed point, since the nodes' own gradients do not vanish at the optimum; so those two come after.
 """
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -71,7 +72,8 @@ class Transform:
             if segment.options.get("maximize"):
                 segment.of(gradient).neg_()
             if decay := float(segment.options["weight_decay"]):
-                self._decay(step, segment, segment.of(x), segment.of(gradient), decay)
+                with _sparing_idle(step, segment, segment.of(x), segment.of(gradient)):
+                    self._decay(step, segment, segment.of(x), segment.of(gradient), decay)
         return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
@@ -95,6 +97,18 @@ class Transform:
 
     def complete(self, assigned: dict[str, Any]) -> None:
         """Add to what a user has assigned in one parameter's state whatever follows from it."""
+
+
+@contextlib.contextmanager
+def _sparing_idle(step: Step, segment: Segment, *tensors: Tensor) -> Iterator[None]:
+    """Undo what the block does to a segment's columns of the parameters that must not decay."""
+    start, stop, kept = segment.columns.start, segment.columns.stop, []
+    for columns, decays in step.idle:
+        if (first := max(columns.start, start)) < (end := min(columns.stop, stop)):
+            kept += [(view := each[:, first - start : end - start], view.clone(), decays) for each in tensors]
+    yield
+    for view, before, decays in kept:
+        torch.where(decays, view, before, out=view)
 
 
 def _unless_skipped(step: Step, like: Tensor, value: float, otherwise: float = 0.0) -> Tensor:

@@ -56,6 +56,11 @@ class Lane:
             whole = columns is None or change.shape == target.shape
             target.add_(change if whole else change[:, columns], alpha=alpha * factor)
 
+    def drop_nonfinite(self) -> None:
+        """Have the last exchange change nothing where it brought NaN or inf."""
+        for change in filter(None, (self.change, self.unrepaid)):
+            change[0].nan_to_num_(0, 0, 0)
+
     def mute(self, columns: slice) -> None:
         """Have the last exchange change nothing in these columns."""
         for change in filter(None, (self.change, self.unrepaid)):

@@ -11,7 +11,7 @@ from .._protocol._session import Line, Session
 from .._transports._base import FILLER, MIX_TAG, STAMP_BYTES, Lengths, Messages, from_bytes
 from ._plan import Plan, Rows, plans_for
 
-_HEADER_BYTES = 64  # the stamp, padded so that the payload stays aligned
+_LINE = 64  # bytes. A header is the stamp and any tally, each padded so that the payload stays aligned
 _ROUND = struct.Struct("<qq")  # a stamp starts with the round and a checksum, and the notes follow
 
 
@@ -38,7 +38,11 @@ class Wire:
         network = session.network
         self.session, self.plans = session, plans_for(network, weights)
         self._stamped = stamped and network.transport(device).checked
-        header = _HEADER_BYTES // dtype.itemsize if self._stamped else 0
+        self._tally = session.tally if network.control.size > 1 else None
+        tally = slice(
+            at := _LINE * self._stamped, at + (0 if self._tally is None else self._tally.sent.nbytes)
+        )
+        header = (tally.stop + -tally.stop % _LINE) // dtype.itemsize
         held, ghosts = len(network.nodes), max(len(plan.nodes) - plan.num_held for plan in self.plans)
         self._looks_ahead = (
             self._stamped and network.transport(device).looks_ahead and network.control.size > 1
@@ -55,6 +59,9 @@ class Wire:
         self.own = rows[:held]
         if self._stamped:
             self._stamps = self._buffer[:held, :header].view(torch.uint8)[:, :STAMP_BYTES]
+        if self._tally is not None:
+            sent, tallies = self._tally.sent, self._buffer[:, :header].view(torch.uint8)[:, tally]
+            self._tallies = tallies.view(sent.dtype).unflatten(1, sent.shape)
         self._messages = [self._lay_out(plan) for plan in self.plans]
         self._line = Line(MIX_TAG)  # until it joins a session
         self._entry = self._turn = 0
@@ -93,6 +100,8 @@ class Wire:
         if self._stamped:
             self._stamp = _ROUND.pack(round_, checksum) + self.session.notes.pack()
             self._stamps.copy_(from_bytes(self._stamp))
+        if self._tally is not None:
+            self._tallies[: len(self.own)].copy_(self._tally.sent)
         for rows, outbox in packing:
             torch.index_select(self._buffer, 0, rows, out=outbox)
         self.session.post(self._line, sends, receives[self._turn])
@@ -113,7 +122,11 @@ class Wire:
         if self._stamped and any(stamp != self._stamp for stamp in stamps.values()):
             self._compare(list(stamps.values()))
         self.session.network.bytes_sent += self.plans[self._entry].num_links * self.row_bytes
-        return self._rows[self._entry][self._turn]
+        rows = self._rows[self._entry][self._turn]
+        if self._tally is not None:
+            for _, theirs in self.plans[self._entry].receives:
+                self._tally.hear(self._tallies[rows.ghosts.start - rows.held + theirs.start])
+        return rows
 
     def _compare(self, stamps: list[bytes]) -> None:
         own, end = self._stamp, _ROUND.size

@@ -2,10 +2,10 @@
 
 import dataclasses
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 _NEVER = 2**62
-_NOTE = struct.Struct("<qI2IBq3x")
+_NOTE = struct.Struct("<qI2Iq4x")
 
 
 @dataclasses.dataclass
@@ -21,7 +21,7 @@ class Notes:
         due: The latest round in which all nodes are known to restart.
         round: The one under way.
         settings: Two checksums that should be equal on all nodes.
-        differing: A bit for each of those that is known to have differed somewhere.
+        unlike: Neighbors' settings that were not this node's, each with the round. The owner empties it.
         stop: The earliest round that some node has asked all not to begin.
     """
 
@@ -29,7 +29,7 @@ class Notes:
     due: int = -1
     round: int = 0
     settings: tuple[int, ...] = (0, 0)
-    differing: int = 0
+    unlike: list[tuple[int, list[int]]] = dataclasses.field(default_factory=list)
     stop: int = _NEVER
 
     @property
@@ -38,7 +38,7 @@ class Notes:
         return self.due >= self.round
 
     def pack(self) -> bytes:
-        return _NOTE.pack(self.due, self.history, *self.settings, self.differing, self.stop)
+        return _NOTE.pack(self.due, self.history, *self.settings, self.stop)
 
     def hear(self, sent: bytes, heard: Iterable[bytes], delay: Callable[[], int]) -> None:
         """Compare the neighbors' notes with the one that was sent in the same exchange.
@@ -46,14 +46,11 @@ class Notes:
         Args:
             delay: Gives the number of rounds in which news from any node reaches all.
         """
-        _, history, *settings, _, _ = _NOTE.unpack(sent)
+        _, history, *settings, _ = _NOTE.unpack(sent)
         notes = [_NOTE.unpack(each) for each in heard]
-        for due, _, *theirs, differing, stop in notes:
+        for due, _, *theirs, stop in notes:
             self.due, self.stop = max(self.due, due), min(self.stop, stop)
-            self.differing |= differing
-            self.compare_settings(settings, theirs)
+            if theirs != settings:
+                self.unlike.append((self.round, theirs))
         if not self.is_unsettled and any(note[1] != history for note in notes):
             self.due = self.round + 1 + delay()
-
-    def compare_settings(self, one: Sequence[int], other: Sequence[int]) -> None:
-        self.differing |= sum(1 << bit for bit, (a, b) in enumerate(zip(one, other, strict=True)) if a != b)

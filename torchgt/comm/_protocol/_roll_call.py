@@ -11,13 +11,16 @@ import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from .._errors import UNEQUAL_STEPS, Disagreement
+from .._errors import UNEQUAL_STEPS, Disagreement, Diverged
 from .._transports._base import Transport
 
 # Digests of the description, the unfinished transfers and two remarks, and the description's length.
 _CARD = struct.Struct("<16s16s16s16sQ")
 _LONGEST_DESCRIPTION = 2**26
 _GARBLED = "the nodes disagree, and one sent garbled data: is it running torchgt at all?"
+
+# Fields by which one node stops the run, and gives the error that all raise.
+DIVERGED, REFUSED = "diverged", "refused"
 
 Descriptions = Mapping[int, Mapping[str, Any]]
 
@@ -51,7 +54,11 @@ def roll_call(
         if max(lengths) > _LONGEST_DESCRIPTION:
             raise Disagreement(_GARBLED)
         texts = transport.all_gather(text.ljust(max(lengths)))
-        raise Disagreement(_explain({rank: _parse(text) for rank, text in texts.items()}, name_ranks))
+        parsed = {rank: _parse(text) for rank, text in texts.items()}
+        for field, kind in ((DIVERGED, Diverged), (REFUSED, Disagreement)):
+            if reasons := [str(each[field])[:2000] for each in parsed.values() if field in each]:
+                raise kind(reasons[0])
+        raise Disagreement(_explain(parsed, name_ranks))
     if len(unfinished) == 1:
         transport.settle()
     return [len(each) == 1 for each in said]

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import torch
 
@@ -12,6 +12,7 @@ from .._errors import CommunicationError, Disagreement
 from .._transports._base import GOODBYE, Lengths, Messages, Transfer, Transport, from_bytes
 from ._network import Network
 from ._notes import Notes
+from ._roll_call import DIVERGED, REFUSED
 
 
 @dataclasses.dataclass
@@ -28,6 +29,14 @@ class Line:
     last: Transfer = dataclasses.field(default_factory=Transfer)
 
 
+class Tally(Protocol):
+    """A few integers for each process. Unlike `Notes` they stay on the device, and so travel on NCCL too."""
+
+    sent: torch.Tensor
+
+    def hear(self, theirs: torch.Tensor) -> None: ...
+
+
 class Session:
     """One user's conversation with its neighbors.
 
@@ -40,6 +49,7 @@ class Session:
     Attributes:
         step: The owner's count of steps taken, which roll calls compare and errors quote.
         notes: What its messages say of this node.
+        tally: What the messages of the wires that are made from now on carry beside their payload.
     """
 
     # Words for errors, which an owner replaces by its own.
@@ -49,6 +59,7 @@ class Session:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.step, self.notes = 0, Notes()
+        self.tally: Tally | None = None
         self.is_open = False
         self.transport = Transport()
         self._description: Mapping[str, Any] = {}
@@ -108,6 +119,14 @@ class Session:
         with self.leaving():
             self._roll_call("step", b"", other_checksum)
         raise Disagreement(f"the nodes' messages for step {self.step} do not match. {self.mismatch}")
+
+    def stop_all(self, error: FloatingPointError | Disagreement) -> NoReturn:
+        """Raise, after telling the other nodes why, unless they can do without this one or cannot be told."""
+        is_own = isinstance(error, FloatingPointError)
+        if self.is_open and self.transport.checked and not (is_own and self.network.conditions):
+            with contextlib.suppress(CommunicationError), self.leaving():
+                self.network.roll_call("step", {DIVERGED if is_own else REFUSED: str(error)})
+        raise error
 
     @contextlib.contextmanager
     def leaving(self) -> Iterator[None]:

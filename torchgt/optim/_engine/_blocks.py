@@ -6,7 +6,6 @@ does better with the few, large kernels of the flat step, which also takes every
 """
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
@@ -72,12 +71,10 @@ class Blocks:
         self._runs: list[tuple[slice, list[_Block]]] = []
 
     def gradients(self) -> list[Tensor] | None:
-        """Every `.grad`, unless one is missing, sparse or not finite."""
+        """Every `.grad`, unless one is missing or sparse."""
         gradients = [param.grad for param in self.store.layout.params]
         dense = [g for g in gradients if g is not None and g.layout == torch.strided and not g.is_inference()]
-        # Backwards, which leaves the first ones in the cache.
-        whole = len(dense) == len(gradients) and math.isfinite(sum(each.sum().item() for each in dense[::-1]))
-        return dense if whole else None
+        return dense if len(dense) == len(gradients) else None
 
     def update(self, step: Step, transform: Transform, gradients: list[Tensor]) -> None:
         layout, channel = self.store.layout, self.channel
@@ -89,7 +86,9 @@ class Blocks:
             if not self._in_place[numbers.start]:
                 channel.mix_parts(first.lanes, rows)
                 copy_all(self._views[0][numbers] + self._views[1][numbers], params + gradients[numbers])
+                layout.unround(first.x, start := first.segments[0].columns.start)
                 first.run(step, transform, first.x, first.gradient, first.gradient)
+                layout.keep_unrounded(first.x, start)
                 copy_all(params, self._views[0][numbers])
                 continue
             copies = transform.overwrites_gradient(first.segments[0])

@@ -5,6 +5,7 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._utils._memory import holds_values
@@ -16,7 +17,7 @@ from ...comm._open._channel import OpenChannel
 from ...compression import Compact
 from .._compatibility import takes_nonlinear
 from .._interface import Estimator, Rule, Step, Workspace
-from .._interface._layout import Layout, Segment
+from .._interface._layout import MASTER, Layout, Segment
 from .._interface._store import Store
 from .._interface._traits import traits_of
 from .._method import Method
@@ -29,6 +30,7 @@ from ._session import TrainingSession, checksum
 from ._slips import Watched
 from ._start import Start
 from ._upkeep import Pending, Upkeep
+from ._usage import Usage
 
 ROUND_START = "round_start"
 """Under `local_steps`, the name of the parameters that are in flight."""
@@ -79,6 +81,11 @@ class Engine:
         self.estimator, self.transform = copy.copy(method.estimator), copy.copy(method.transform)
         self.estimator.setup(work)
         self.estimates = set(store.vectors)
+        layout.master = store.vector(MASTER) if layout.halves else None
+        self._usage = Usage(
+            store, self.local_steps, type(self.estimator) is not Estimator, self.network.control.size == 1
+        )
+        session.tally = self._usage if layout.params else None
         if (
             isinstance(compact := method.exchange.compressor, Compact)
             and layout.size
@@ -92,7 +99,7 @@ class Engine:
         self._estimator, self._rule = (
             Watched(part, [*store.vectors.values()]) for part in (self.estimator, rule)
         )
-        self._guard = FiniteGuard(method.nonfinite, comm.nodes, layout.shards)
+        self._guard = FiniteGuard(method.nonfinite, store, session)
         self._early: Channel | None = None
         self._late: Channel | None = None
         self._blocks: _blocks.Blocks | None = None
@@ -185,7 +192,7 @@ class Engine:
         is_plain = not (pending.edited or self.transform.clipper.limits)
         if self._pieces:
             self._update_in_pieces(step, self._pieces, grad_scale, found_inf)
-        elif self._blocks and found_inf is None and is_plain and (gradients := self._blocks.gradients()):
+        elif self._blocks and found_inf is None and is_plain and (gradients := self._sound_gradients(step)):
             self.phase = Phase.EMPTY
             self._blocks.update(step, self.transform, gradients)
             self.transform.finish(step)
@@ -194,6 +201,8 @@ class Engine:
         else:
             self._update(step, found_inf)
         self.steps = self.session.step = self.steps + 1
+        self._guard.commit()
+        self._usage.commit(step.ends_round)
         pending.untrained.clear()
         self.clip_calls.limits.clear()
         if step.ends_round:
@@ -205,7 +214,6 @@ class Engine:
                     True, x_is_current=not (self._pieces or self.layout.rounds) and self._x is self._sent_x
                 )
         self._guard.warn()
-        self.session.warn_of_settings()
         return loss
 
     def run(self, count: int, index: Any) -> int:
@@ -224,6 +232,13 @@ class Engine:
                 self._send(True, x_is_current=True)
         return taken
 
+    def _sound_gradients(self, step: Step) -> list[Tensor] | None:
+        """Those for a step in blocks, which cannot skip."""
+        assert self._blocks is not None
+        if gradients := self._blocks.gradients():
+            self._inspect(step, self.layout.gradient_norms(), None)
+        return gradients if step.skipped is None else None
+
     def _ran_compiled(self, compiled: Compiled, rounds: int) -> None:
         """In one process, a message that is in flight needs no waiting for."""
         self.phase = Phase.EMPTY
@@ -232,6 +247,9 @@ class Engine:
     def _update_compiled(self, step: Step, compiled: Compiled, found_inf: Any) -> None:
         self._estimate_flat(step, found_inf)
         x = step.read_parameters(self._present)
+        if self._late:  # the kernel mixes what it has just computed
+            self._guard.check_parameters(x, self.steps)
+        self._find_idle(step)
         compiled.update(self.steps, step.segments, x, self.transform.prepare(step, x, self._gradient))
         self._ran_compiled(compiled, 1)
         self._commit_flat(step, x)
@@ -239,18 +257,29 @@ class Engine:
     def _update_in_pieces(self, step: Step, pieces: _pieces.Pieces, grad_scale: Any, found_inf: Any) -> None:
         if (estimate := self._estimate) is not None:
             self._estimator.check("estimate", self.estimator.estimate(step, estimate), estimate)  # type: ignore[func-returns-value]
-        self._inspect(step, pieces.gradient_sums() if estimate is None else estimate, found_inf)
+            norms = torch.linalg.vector_norm(estimate, dim=1, keepdim=True)
+        else:
+            norms, step.reads_grad = self.layout.gradient_norms(), True
+            norms = norms if grad_scale is None else norms / grad_scale.to(norms.device)
+        self._inspect(step, norms, found_inf)
         restarted = self._receive(step)
+        self._find_idle(step)
         self.phase = Phase.EMPTY
         self.estimator.commit(step)
         self._estimator.check("commit", None)
         pieces.update(step, self.transform, grad_scale, restarted)
         self.transform.finish(step)
 
-    def _inspect(self, step: Step, gradient: Tensor, found_inf: Any) -> None:
+    def _inspect(self, step: Step, norms: Tensor, found_inf: Any) -> None:
         if self.layout.shards and not self._overlap:
             self.session.wait()  # on NCCL, the guard's all-reduce is unsafe beside a transfer in flight
-        step.skipped = self._guard.inspect(gradient, self.steps, found_inf)
+        if step.skipped is None:
+            step.skipped = self._guard.inspect(norms, self.steps, found_inf)
+
+    def _find_idle(self, step: Step) -> None:
+        """Once this round's early messages are in."""
+        if step.reads_grad:
+            step.idle = self._usage.idle(self.store.early if self.network.is_open else ())
 
     def _update(self, step: Step, found_inf: Any) -> None:
         """The rule on flat copies of the gradients and parameters."""
@@ -266,6 +295,7 @@ class Engine:
                 self.phase = Phase.EMPTY
             x = step.read_parameters(self._x)  # as they are now: the user may have edited what was sent
             self.store.awaited = True
+            self._find_idle(step)
             self._rule.update(step, x, self.transform.prepare(step, x, self._gradient), self._lent)
         except BaseException:
             if restore is not None:
@@ -275,7 +305,7 @@ class Engine:
 
     def _estimate_flat(self, step: Step, found_inf: Any) -> None:
         self._estimator.check("estimate", self.estimator.estimate(step, self._gradient), self._gradient)  # type: ignore[func-returns-value]
-        self._inspect(step, self._gradient, found_inf)
+        self._inspect(step, torch.linalg.vector_norm(self._gradient, dim=1, keepdim=True), found_inf)
 
     def _commit_flat(self, step: Step, x: Tensor) -> None:
         self.transform.finish(step)
@@ -287,8 +317,15 @@ class Engine:
         if self._late is None:
             raise ValueError("step.exchange() needs a stream declared with blocking=True")
         self.store.awaited = False
+        self._guard.check_parameters(self._x, self.steps)
         self._start(self._late)
-        self._late.finish()
+        self._finish(self._late)
+
+    def _finish(self, channel: Channel) -> None:
+        channel.finish()
+        for lane in channel.lanes:
+            if not lane.sent.is_cpu:  # its sender learns of a NaN only after it has gone out
+                lane.drop_nonfinite()
 
     def _start(self, channel: Channel) -> None:
         rates = self.store.rates(self.layout.segments) if self.store.rates else ()
@@ -303,10 +340,11 @@ class Engine:
             if stale:
                 self._early.discard()
         if self.phase is Phase.EMPTY:
-            if self._pieces:
-                self._pieces.pack(self.steps)
-            elif not x_is_current:
+            if not (self._pieces or x_is_current):
                 self.layout.read_parameters(self._sent_x)
+            self._guard.check_parameters(
+                self._pieces.pack(self.steps) if self._pieces else self._sent_x, self.steps
+            )
             for change in self.store.before_sending:
                 change(self._sent_x)
             self.phase = Phase.STAGED
@@ -318,7 +356,7 @@ class Engine:
         """Returns the columns whose shared state restarts in this step."""
         if self._early is not None and step.ends_round and self.phase is Phase.IN_FLIGHT:
             self.phase = Phase.STAGED
-            self._early.finish()
+            self._finish(self._early)
         restarts = step.ends_round and self.upkeep.pending.edited
         return self.upkeep.finish_restart(self.steps // self.local_steps) if restarts else []
 
@@ -347,6 +385,7 @@ class Engine:
             self._early.join(description, summary, pending.notes)
             self.phase = Phase.EMPTY
         self.session.notes = pending.notes
+        self._usage.adopt_state()
 
     def _agree(self, description: dict[str, Any]) -> None:
         """Nodes in lockstep compare their layouts in a roll call."""
@@ -377,6 +416,8 @@ class Engine:
             layout.shards.require_equal({**place, "method": method.name, "options": options})
         if method.overlap and not transport.checked:
             self._overlap = not any(network.gather(transport.has_company(), "step").values())
+        if self.steps == 0:
+            self.session.require_equal_settings(self.store)
         same = start.settle(same, self.steps == 0)
         self.phase = Phase.STAGED if self.steps % self.local_steps else Phase.EMPTY
         if self._pieces:

@@ -1,6 +1,7 @@
-"""Keeping one node's NaN out of the network."""
+"""Keeping one node's NaN, or a number as ruinous, out of the network."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,47 +10,83 @@ from torch import Tensor
 from ..._utils._arguments import name_nodes
 from ..._utils._devices import copies_later, upload
 from ..._utils._memory import holds_values
-from ..._utils._sharding import Shards
 from ..._utils._warn import warn
+from .._interface._store import Store
+from ._session import TrainingSession
 
 POLICIES = ("skip", "raise")
+_MOST_SKIPPED = 100  # more steps than were taken, lately
+_ROOM = 1e3  # for what a step multiplies a gradient by, before Adam squares it
+_ROUNDING = 1e-3  # the share of an ordinary gradient that a spike may leave in the corrections for good
+_RECORD = "gradient_record"
 
 
 class FiniteGuard:
-    """Finds the nodes whose gradient is not finite, and announces them.
+    """Finds the nodes whose gradient must be skipped, and stops those that have diverged.
 
-    With "skip" on an accelerator the host never waits for the answer: the step masks those nodes on the
-    device, and the warning comes at a later step, once a copy of the record has arrived by itself.
+    A finite spike is skipped too. One that cannot be squared would turn Adam's moments to NaN. On a network
+    a far smaller one passes through the corrections, and its rounding error stays in their sum, which moves
+    the optimum. That limit is relative to the node's largest gradient, and rises with each skipped step.
+
+    With "skip" on an accelerator the host never waits for an answer: the step masks those nodes on the
+    device, and a warning or error comes at a later step, once a copy of the record has arrived by itself.
     """
 
-    def __init__(self, policy: str, nodes: range, shards: Shards | None) -> None:
-        self._policy, self._nodes, self._shards = policy, nodes, shards
+    def __init__(self, policy: str, store: Store, session: TrainingSession) -> None:
+        self._policy, self._store, self._session = policy, store, session
+        self._nodes, self._has_neighbors = session.network.nodes, session.network.weights.num_nodes > 1
+        limits = torch.finfo(store.layout.dtype)
+        self._most, self._leap = math.sqrt(limits.max) / _ROOM, _ROUNDING / limits.eps
         self._reports = 0
         self._named: set[int] = set()
         self._warning = ""
-        self._unreported: Tensor | None = None  # for each node, 1 + the last step at which it was skipped
-        self._copy: tuple[Tensor, Any] | None = None
+        self._next: Tensor | None = None
+        self._calm: Tensor | None = None  # on the host, the norms up to which nothing needs to be done
+        self._of_gradients = _News(self._announce, at_once=policy == "raise")
+        self._of_parameters = _News(self._stop, at_once=False)
 
-    def inspect(self, gradient: Tensor, step: int, found_inf: Any) -> Tensor | None:
-        """The `[nodes, 1]` mask of nodes to skip, or None if there is known to be none."""
-        if self._shards:  # all must skip, or none. GradScaler has already shared its own verdict among them
-            gradient = self._shards.sum(gradient.sum(dim=1, keepdim=True))
-        on_host = gradient.is_cpu and holds_values(gradient)
-        if on_host and math.isfinite(gradient.sum()) and not found_inf:
+    def inspect(self, norms: Tensor, step: int, found_inf: Any) -> Tensor | None:
+        """Given the gradients' `[nodes, 1]` norms, the mask of nodes to skip, or None if known to be none."""
+        self._next = None
+        if shards := self._store.layout.shards:  # all must skip, or none
+            norms = shards.sum(norms.square()).sqrt_()
+        if self._calm is not None and (norms <= self._calm).all() and not found_inf:
             return None
-        bad = unexpected = ~gradient.sum(dim=1, keepdim=True).isfinite()
+        largest, skips = self._record(norms).split(1, dim=1)
+        bad = ruinous = ~(norms <= self._most)
+        if self._has_neighbors:
+            bad = bad | ((norms > largest * self._leap ** (1 + skips)) & (largest > 0))
+        unexpected = bad
         if found_inf is not None:
             # An overflow is routine under GradScaler. Its verdict covers the whole process, so it is needed
             # only where the gradients no longer show which node overflowed.
-            overflow = upload(torch.as_tensor(found_inf), gradient.device).bool().any()
-            unexpected = bad & ~overflow
+            overflow = upload(torch.as_tensor(found_inf), norms.device).bool().any()
+            unexpected = unexpected & ~overflow
             bad = bad | (overflow & ~bad.any())
-        reads_now = self._policy == "raise" or not copies_later(gradient.device)
-        if on_host or (reads_now and holds_values(gradient)):
-            self._announce(unexpected.view(-1) * (step + 1))
-        elif holds_values(gradient):
-            self._announce_later(unexpected.view(-1), step)
-        return bad
+        skips = torch.where(bad, skips + 1, skips - 1).clamp_(min=0)
+        self._next = torch.cat(
+            [torch.where(bad, largest, largest.maximum(norms).clamp_(min=1)), skips], dim=1
+        )
+        found = [unexpected & ruinous, unexpected, skips > _MOST_SKIPPED]
+        self._of_gradients.post(torch.cat(found, dim=1) * (step + 1), norms)
+        return None if _on_host(norms) and not bad.any() else bad
+
+    def _record(self, norms: Tensor) -> Tensor:
+        """For each node, its largest norm, and how many more steps it has lately skipped than taken."""
+        record = self._store.values.get(_RECORD)
+        return norms.new_zeros(len(norms), 2) if record is None else record.to(norms.dtype)
+
+    def commit(self) -> None:
+        if (record := self._next) is not None:
+            self._store.values[_RECORD], self._next = record, None
+            self._calm = record[:, :1] if _on_host(record) and not record[:, 1].any() else None
+
+    def check_parameters(self, values: Tensor, step: int) -> None:
+        """Before they are sent. `values` are those of each node, or any that are finite only with them."""
+        if not (self._has_neighbors and values.numel()) or (_on_host(values) and math.isfinite(values.sum())):
+            return
+        bad = ~torch.linalg.vector_norm(values, math.inf, dim=1, keepdim=True).isfinite()
+        self._of_parameters.post(bad * (step + 1), values)
 
     def warn(self) -> None:
         """Call this once the step is whole, as a warning filter may turn it into an exception."""
@@ -57,25 +94,35 @@ class FiniteGuard:
             text, self._warning = self._warning, ""
             warn(text, RuntimeWarning)
 
-    def _announce_later(self, bad: Tensor, step: int) -> None:
-        if self._unreported is None or self._unreported.device != bad.device:
-            self._unreported = torch.zeros_like(bad, dtype=torch.int64)
-        self._unreported.masked_fill_(bad, step + 1)
-        if self._copy is not None:
-            record, event = self._copy
-            if not event.query():
-                return
-            self._announce(record)
-        self._copy = self._unreported.to("cpu", non_blocking=True, copy=True), _mark(bad.device)
-        self._unreported.zero_()
+    def _found(self, column: Tensor) -> dict[int, int]:
+        return {node: step - 1 for node, step in zip(self._nodes, column.tolist(), strict=True) if step}
+
+    def _stop(self, record: Tensor) -> None:
+        steps = self._found(record[:, 0])
+        self._session.stop_all(
+            FloatingPointError(
+                f"the parameters of {name_nodes(steps)} are not finite (NaN or inf) at step "
+                f"{max(steps.values())}, and were kept from the other nodes. If the run has diverged, lower "
+                "lr. Otherwise check what writes to them there, and resume from a checkpoint"
+            )
+        )
 
     def _announce(self, record: Tensor) -> None:
-        steps = {node: step - 1 for node, step in zip(self._nodes, record.tolist(), strict=True) if step}
-        if not steps:
-            return
-        what = f"the gradient of {name_nodes(steps)} is not finite (NaN or inf) at step {max(steps.values())}"
+        ruinous, steps, left_out = map(self._found, record.T)
         advice = "Check that node's data. If it goes on, the run has diverged: lower lr"
-        if self._policy == "raise":
+        if left_out:
+            self._session.stop_all(
+                FloatingPointError(
+                    f"the gradient of {name_nodes(left_out)} is not finite at step {max(left_out.values())}, "
+                    f"as in {_MOST_SKIPPED} recent steps before it, so its data is being left out. Check "
+                    "that node's data for NaN or inf. If it has none, the run has diverged: lower lr"
+                )
+            )
+        flaw = "is not finite (NaN or inf)" if ruinous else "is thousands of times larger than any before"
+        what = f"the gradient of {name_nodes(steps)} {flaw} at step {max(steps.values())}"
+        if ruinous:
+            advice = f"A norm above {self._most:.0e} counts as inf. {advice}"
+        if ruinous and self._policy == "raise":
             raise FloatingPointError(f"{what}; nothing was changed. {advice}")
         self._reports += 1
         # Each node's first time, and the 10th, 100th, ... of all.
@@ -83,6 +130,34 @@ class FiniteGuard:
             self._named.update(steps)
             times = f" ({self._reports} times so far)" * (self._reports > 1)
             self._warning = f"{what}, and was skipped{times}. {advice}"
+
+
+class _News:
+    """Hands `read` the largest of the integers posted since its last call, unless all are zero."""
+
+    def __init__(self, read: Callable[[Tensor], None], at_once: bool) -> None:
+        self._read, self._at_once = read, at_once
+        self._unsent: Tensor | None = None
+        self._copy: tuple[Tensor, Any] | None = None
+
+    def post(self, news: Tensor, about: Tensor) -> None:
+        if holds_values(news):
+            now = self._at_once or about.is_cpu or not copies_later(about.device)
+            if (arrived := news if now else self._swap(news)) is not None and arrived.any():
+                self._read(arrived)
+
+    def _swap(self, news: Tensor) -> Tensor | None:
+        """Start a copy to the host, if the last one has arrived, and return that one."""
+        self._unsent = news if self._unsent is None else news.maximum(self._unsent)
+        arrived, event = self._copy or (None, None)
+        if event is not None and not event.query():
+            return None
+        self._copy, self._unsent = (self._unsent.to("cpu", non_blocking=True), _mark(news.device)), None
+        return arrived
+
+
+def _on_host(values: Tensor) -> bool:
+    return values.is_cpu and holds_values(values)
 
 
 def _mark(device: torch.device) -> Any:

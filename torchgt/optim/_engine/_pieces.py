@@ -125,23 +125,18 @@ class Pieces:
             reach.copy_(saved)
         self._store.values["reach"] = reach
 
-    def pack(self, round_: int) -> None:
-        parameters = _Columns(self._layout, self._layout.held().__getitem__)
+    def pack(self, round_: int) -> Tensor:
+        """Returns numbers for each node that are finite only if its parameters are."""
+        parameters, sums = _Columns(self._layout, self._layout.held().__getitem__), []
         self._channel.begin_packing(round_)
         for piece, _ in self._pieces:
-            parameters.read(self._places[piece][0])
+            sums.append(self._read(parameters, piece).sum(dim=1))
             self._channel.pack(piece)
-
-    def gradient_sums(self) -> Tensor:
-        """For each node, a number that is finite only if its whole gradient is."""
-        layout = self._layout
-        sums = [torch.zeros(layout.rows, dtype=layout.dtype, device=layout.device)]
-        for gradient, shape in zip(layout.gradients(), layout.shapes, strict=True):
-            if gradient is not None:
-                dense = gradient if gradient.layout == torch.strided else gradient.to_dense()
-                own = dense.unsqueeze(-1).sum(tuple(range(-len(shape) - 1, 0)), dtype=layout.dtype)
-                sums.append(own.reshape(layout.rows))
         return torch.stack(sums, dim=1)
+
+    def _read(self, parameters: _Columns, piece: Piece) -> Tensor:
+        self._layout.unround(x := parameters.read(self._places[piece][0]), piece.columns.start)
+        return x
 
     def update(self, step: Step, transform: Transform, grad_scale: Any, muted: list[slice]) -> None:
         """In the columns `muted`, only the parameters are mixed."""
@@ -154,6 +149,7 @@ class Pieces:
             self._mix_others(piece, block)
             block.run(step, transform, x, gradient, gradient)
             channel.note_move(piece)
+            layout.keep_unrounded(x, piece.columns.start)
             parameters.write_back()
         channel.update_reach()
         step.segments = layout.segments
@@ -161,6 +157,8 @@ class Pieces:
 
     def _mix_others(self, piece: Piece, block: Block) -> None:
         self._channel.mix_others(piece)
+        for lane in () if piece.x.is_cpu else block.lanes:  # the sender learns of its NaN too late
+            lane.drop_nonfinite()
         first = piece.columns.start
         for columns in self._muted:
             for lane in block.lanes:
@@ -192,8 +190,8 @@ class Pieces:
     ) -> Iterator[tuple[Piece, Block, Tensor, Tensor]]:
         gradients = _Columns(self._layout, self._layout.gradients().__getitem__)
         for piece, block in self._pieces:
-            of_x, of_gradient = self._places[piece]
-            x, gradient = parameters.read(of_x), of_gradient.scratch
+            of_gradient = self._places[piece][1]
+            x, gradient = self._read(parameters, piece), of_gradient.scratch
             if self._estimate is not None:
                 gradient.copy_(self._estimate[:, piece.columns])
             else:

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import itertools
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,9 @@ from ..._utils._internals import copy_all
 from ..._utils._memory import holds_values
 from ...comm._protocol._network import Network
 from ._sharded import shards_of_parameters
+
+MASTER = "master_weights"
+_AT_ONCE = 2**24
 
 
 class Segment:
@@ -69,6 +72,9 @@ class Layout:
 
     Attributes:
         labels: The names that the user gave with the parameters, if any.
+        rounds: Whether parameters that are written and read again may have changed.
+        halves: The columns and dtype of each run of parameters in half precision.
+        master: Those parameters as they were before rounding. A step is often smaller than their spacing.
         shards: The ranks of this node, if it is sharded. The columns are then those of this rank's shard.
     """
 
@@ -120,7 +126,13 @@ class Layout:
                 f"this method keeps its state in float64, which {self.device.type} lacks. Train on the CPU, "
                 "or use a method that works in float32, such as ADDOPT"
             )
-        self.rounds = any(param.dtype != self.dtype for param in self.params)
+        self.rounds = any(param.dtype != self.dtype and param.itemsize > 2 for param in self.params)
+        self.halves = [
+            (span, kind)
+            for kind in dict.fromkeys(param.dtype for param in self.params if param.itemsize <= 2)
+            for span in self.spans({id(param) for param in self.params if param.dtype == kind})
+        ]
+        self.master: Tensor | None = None
 
     def _add(self, param: Tensor, name: str, shape: torch.Size) -> None:
         self.params.append(param)
@@ -160,10 +172,30 @@ class Layout:
 
     def read_parameters(self, out: Tensor) -> None:
         copy_all(self._cached_split(out), self.held())
+        self.unround(out)
 
     def write_parameters(self, flat: Tensor) -> None:
+        self.keep_unrounded(flat)
         copy_all(self.held(), self._cached_split(flat))
         torch.clear_autocast_cache()  # or a pass under autocast would reuse the casts of the old values
+
+    def unround(self, x: Tensor, start: int = 0) -> None:
+        """`x` holds the parameters from column `start`. Take the master's, unless they were edited."""
+        for own, master, kind in self._with_master(x, start):
+            torch.where(master.to(kind) == own, master, own, out=own)
+
+    def keep_unrounded(self, x: Tensor, start: int = 0) -> None:
+        for own, master, _ in self._with_master(x, start):
+            master.copy_(own)
+
+    def _with_master(self, x: Tensor, start: int) -> Iterator[tuple[Tensor, Tensor, torch.dtype]]:
+        """In parts, which bounds the size of temporary tensors."""
+        for span, kind in self.halves:
+            assert self.master is not None
+            end = min(span.stop, start + x.shape[1])
+            for first in range(max(span.start, start), end, _AT_ONCE):
+                stop = min(first + _AT_ONCE, end)
+                yield x[:, first - start : stop - start], self.master[:, first:stop], kind
 
     def read_gradients(self, out: Tensor) -> None:
         """A missing gradient counts as zero."""
@@ -175,6 +207,20 @@ class Layout:
                 targets.append(view)
                 gradients.append(gradient if gradient.layout == torch.strided else gradient.to_dense())
         copy_all(targets, gradients)
+
+    def gradient_norms(self) -> Tensor:
+        """Each node's, as `[nodes, 1]`, with no flat copy. Only roughly right, as `_clipping.py` explains."""
+        norms = [torch.zeros(self.rows, dtype=self.dtype, device=self.device)]
+        # Backwards, which leaves the first ones in the cache.
+        for gradient, shape in zip(self.gradients()[::-1], self.shapes[::-1], strict=True):
+            if gradient is not None:
+                dense = gradient if gradient.layout == torch.strided else gradient.to_dense()
+                own = tuple(range(-len(shape) - 1, 0))
+                wide = self.dtype if dense.dtype == torch.float16 else None  # only it would overflow
+                norms.append(
+                    torch.linalg.vector_norm(dense.unsqueeze(-1), 2, own, dtype=wide).view(self.rows)
+                )
+        return torch.linalg.vector_norm(torch.stack(norms, dim=1), dim=1, keepdim=True)
 
     def describe(self) -> dict[str, Any]:
         """What must be the same on every node."""

@@ -38,6 +38,8 @@ class Step:
         estimator: The estimator at work, for a rule that is made to go with it.
         skipped: None, or a `[nodes, 1]` mask of the nodes whose gradient is not finite. They go on
             communicating, but must leave their own history as it was. Known from `commit` and `update` on.
+        idle: The columns of each parameter that has no gradient, and whether weight decay applies to it.
+        reads_grad: Whether the estimator has looked at `.grad`.
     """
 
     def __init__(
@@ -53,6 +55,8 @@ class Step:
         self.closure = closure
         self.index = index
         self.skipped: Tensor | None = None
+        self.idle: list[tuple[slice, Tensor]] = []
+        self.reads_grad = False
         self.ends_round = (engine.steps + 1) % engine.local_steps == 0
         self.estimator = engine.estimator
         self._engine, self._layout = engine, engine.layout
@@ -66,6 +70,7 @@ class Step:
                 "`.grad` holds the gradient at the point given to gradient_at(). Set calls_closure = True on "
                 "the estimator, and call step.evaluate() after gradient_at()"
             )
+        self.reads_grad = True
         self._layout.read_gradients(out)
         return out if self._grad_scale is None else out.div_(self._grad_scale.to(out.device))
 
