@@ -37,11 +37,16 @@ def assert_all_equal(pairs):
 
 
 def test_default_arguments_train_one_model_for_the_longest_nodes_epochs(results):
-    for steps, bytes_sent, warnings, model in results("defaults"):
+    assert results("process index") == [0, 1]
+    for steps, bytes_sent, model in results("defaults"):
         assert steps == 3 * math.ceil(10 / 8)
         assert bytes_sent > 0
-        assert any("sets use_cpu=True" in text for text in warnings)
         assert model == results("defaults")[0][-1]
+
+
+def test_arguments_that_saw_one_process_are_refused_only_if_the_nodes_have_the_same_data(results):
+    assert all("Pass use_cpu=True" in error for error in results("early: by index"))
+    assert results("early: by rank") == [2, 2]
 
 
 @pytest.mark.parametrize("case", ["evaluating and saving", "bf16", "compression", "GTSGD", "model_init"])
@@ -75,9 +80,9 @@ def test_a_stream_repeats_until_max_steps(results):
     assert list(map(len, sized)) == [2, 1] * 5
 
 
-def test_evaluation_and_the_end_of_training_see_the_mean(results):
+def test_evaluation_saving_and_the_ends_of_epochs_and_of_training_see_the_mean(results):
     first, second = results("events")
-    for event, step in [("on_evaluate", 4), ("on_train_end", 10)]:
+    for event, step in [("on_evaluate", 4), ("on_save", 4), ("on_epoch_end", 5), ("on_train_end", 10)]:
         own = np.array([first["on_step_end", step], second["on_step_end", step]])
         assert abs(own[0] - own[1]).max() > 1e-3
         assert first[event, step] == second[event, step] == own.mean(0).astype(np.float32).tolist()
@@ -93,6 +98,41 @@ def test_metrics_are_computed_on_each_node_and_weighted_by_its_samples(results):
     for log in results("log"):
         assert {(row["eval_rows"], row["eval_node"]) for row in log if "eval_rows" in row} == {(5.8, 0.7)}
     assert results("one node evaluates") == [1, 1]
+
+
+def test_a_metric_that_is_added_later_is_averaged_before_anything_is_chosen_by_it(results):
+    means = [2.7, 5, 4.2, 4.9, 6.3]  # of 3 samples and 7
+    assert results("added by a subclass") == [(5, 5, pytest.approx(6.3))] * 2
+    assert results("added to the log") == [pytest.approx(means)] * 2
+    assert results("added by a callback") == [(4, 2, 5)] * 2
+    assert results("added by node 0") == [(3, 1, 9)] * 2
+    assert_all_equal(results("seen by a subclass"))
+
+
+def test_a_callback_that_sees_the_mean_may_edit_it(results):
+    assert results("edited") == [[2]] * 2
+
+
+def test_a_batch_without_labels_does_not_count_in_the_loss(results):
+    first, *second = losses = results("batch losses")[0]
+    mean = np.mean(losses)
+    for name in ("each step", "unfiltered"):
+        assert results(f"logged: {name}") == [pytest.approx([first, np.mean(second), mean])] * 2
+    assert results("logged: both steps") == [pytest.approx([mean, mean])] * 2
+    assert results("logged: never") == [pytest.approx([mean])] * 2
+    assert results("evaluated") == [pytest.approx([first, mean])] * 2
+
+
+def test_adalora_keeps_the_same_ranks_on_all_nodes_and_is_saved_as_trained(results):
+    first, second = results("ranks")
+    assert first == second and np.sum(first) == 4
+    assert max(results("AdaLoRA as saved") + results("AdaLoRA as the best")) < 1e-6
+
+
+@pytest.mark.parametrize("step", [3, 9])
+def test_adalora_resumes_before_and_after_it_fixes_its_ranks(results, step):
+    for resumed, whole in results(f"resumed: AdaLoRA at {step}"):
+        np.testing.assert_allclose(resumed, whole, atol=1e-6)
 
 
 def test_the_log_has_the_networks_loss_and_the_nodes_gradient_norm(results):

@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import peft
 import torch
 import torch.distributed as dist
@@ -159,7 +160,7 @@ class Watch(TrainerCallback):
 
     def __init__(self):
         self.seen = {}
-        for event in ("on_step_end", "on_evaluate", "on_train_end"):
+        for event in ("on_step_end", "on_evaluate", "on_save", "on_epoch_end", "on_train_end"):
             setattr(self, event, functools.partial(self.note, event))
 
     def note(self, event, args, state, control, model, **_):
@@ -320,14 +321,152 @@ def refusals(root):
     yield "moved: gather", outcome(trainer.evaluate)
 
 
+class Pull(torch.nn.Module):
+    """Node 1 pulls three times as hard, so with targets 0 and 10 the optimum is 7.5."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = torch.nn.Parameter(torch.zeros(1))
+
+    def forward(self, labels):
+        return {"loss": [1, 3][NODE] * (self.x - labels).square().mean() / 2}
+
+
+TARGETS = [[{"labels": 0.0}] * 2, [{"labels": 10.0}] * 2]
+
+
 def defaults(root):
     """It comes first, as in a user's script, with nothing set up."""
     os.chdir(root.parent)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        trainer = GossipTrainer(model=tiny(), args=TrainingArguments(), train_dataset=TRAIN)
+    args = TrainingArguments()
+    yield "process index", args.process_index
+    trainer = GossipTrainer(model=tiny(), args=args, train_dataset=TRAIN)
     steps = trainer.train().global_step
-    notes = [str(each.message) for each in caught]
-    yield "defaults", (steps, trainer.comm.bytes_sent, notes, weights(trainer.model))
+    yield "defaults", (steps, trainer.comm.bytes_sent, weights(trainer.model))
+
+
+def before_the_import(root):
+    def early():
+        with mock.patch.object(
+            TrainingArguments, "__post_init__", TrainingArguments.__post_init__.__wrapped__
+        ):
+            return TrainingArguments(root)
+
+    args = early()
+    yield "early: by index", outcome(GossipTrainer, Pull(), args, train_dataset=TARGETS[args.process_index])
+    yield "early: by rank", GossipTrainer(Pull(), early(), train_dataset=TARGETS[NODE]).comm.num_nodes
+
+
+def later_metrics(root):
+    """Alone, node 0 would take step 1 for the best and stop at step 2, and node 1 would never stop."""
+
+    def score(trainer):
+        return np.float32([[9, 0], [5, 5], [0, 6], [0, 7], [0, 9]][trainer.state.global_step - 1][NODE])
+
+    class Scoring(GossipTrainer):
+        def evaluate(self, *args, **options):
+            metrics = super().evaluate(*args, **options)
+            self.log(added := {"eval_score": score(self)})
+            self.seen = weights(self.model)
+            return metrics | added
+
+    class Adding(TrainerCallback):
+        def on_evaluate(self, *_, metrics, **__):
+            metrics["eval_score"] = torch.tensor(score(trainer))
+
+    class OnNodeZero(GossipTrainer):  # as in Transformers' example for question answering
+        def evaluate(self, **_):
+            self.evaluation_loop(self.get_eval_dataloader(), "Evaluation")
+            metrics = {"eval_score": float(score(self))} if self.args.should_save else {}
+            if self.args.should_log:
+                self.log(metrics)
+            self.control = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+            return metrics
+
+    options = {
+        **EVERY_TWO,
+        "eval_steps": 1,
+        "save_steps": 1,
+        "max_steps": 5,
+        "metric_for_best_model": "score",
+    }
+    stopping = transformers.EarlyStoppingCallback
+    for name, kind, callbacks in [
+        ("a subclass", Scoring, []),
+        ("a callback", GossipTrainer, [*[Watch()] * NODE, Adding, stopping(2)]),
+        ("node 0", OnNodeZero, [stopping(2)]),
+    ]:
+        trainer = build(root / name, None, {"callbacks": callbacks}, kind, **options)
+        steps = trainer.train().global_step
+        yield f"added by {name}", (steps, trainer.state.best_global_step, trainer.state.best_metric)
+        if kind is Scoring:
+            yield (
+                "added to the log",
+                [row["eval_score"] for row in trainer.state.log_history if "eval_score" in row],
+            )
+            yield "seen by a subclass", (trainer.seen, weights(trainer.model))
+
+
+def editing(root):
+    class Edit(TrainerCallback):
+        def on_epoch_end(self, *_, model, **__):
+            model.transformer.wpe.weight.data.fill_(2)
+
+    model = trained(root, None, {"callbacks": [Edit]}, num_train_epochs=1).model
+    yield "edited", model.transformer.wpe.weight.unique().tolist()
+
+
+def without_labels(root):
+    """Node 1's first batch has none. The model stands still, so each batch's loss is known."""
+
+    def data(node):
+        rows = samples(4, node)
+        return [{**row, "labels": torch.full((6,), -100)} for row in rows[: 2 * node]] + rows[2 * node :]
+
+    model = tiny(0).eval()
+    for module in model.modules():
+        if isinstance(module, torch.nn.Dropout):
+            module.p = 0.0
+    batches = [data(0)[:2], data(0)[2:], data(1)[2:]]
+    yield "batch losses", [model(**transformers.default_data_collator(each)).loss.item() for each in batches]
+    options = {"max_steps": 2, "learning_rate": 0.0, "train_sampling_strategy": "sequential"}
+    for name, more in {
+        "each step": {"logging_steps": 1},
+        "unfiltered": {"logging_steps": 1, "logging_nan_inf_filter": False},
+        "both steps": {"logging_steps": 2},
+        "never": {},
+    }.items():
+        trainer = build(root, model, {"train_dataset": data(NODE)}, **options, **more)
+        overall = trainer.train().training_loss
+        yield f"logged: {name}", [*(row["loss"] for row in trainer.state.log_history[:-1]), overall]
+    yield "evaluated", [trainer.evaluate(data(NODE)[:count])["eval_loss"] for count in (2, 4)]
+
+
+def adalora(root):
+    def run(folder, resume=None, **options):
+        plan = {"init_r": 6, "target_r": 2, "tinit": 1, "tfinal": 4, "deltaT": 2, "total_step": 12}
+        config = peft.AdaLoraConfig(target_modules=["c_attn", "c_fc"], fan_in_fan_out=True, **plan)
+        model = peft.get_peft_model(tiny(0), config)
+
+        class Prune(TrainerCallback):
+            def on_optimizer_step(self, args, state, control, **_):
+                model.base_model.update_and_allocate(state.global_step)
+
+        options |= {"max_steps": 12, "save_strategy": "steps", "label_names": ["labels"]}
+        trained(folder, model, {"callbacks": [Prune]}, resume=resume, **options)
+        return model.eval()
+
+    model, tokens = run(root, save_steps=3), torch.arange(12).view(2, 6)
+    saved = peft.PeftModel.from_pretrained(tiny(0), root / "checkpoint-12")
+    yield "ranks", list(model.peft_config["default"].rank_pattern.values())
+    yield "AdaLoRA as saved", (saved(tokens).logits - model(tokens).logits).abs().max().item()
+    for step in (3, 9):
+        resumed = run(root / f"from {step}", root / f"checkpoint-{step}", save_steps=12)
+        yield f"resumed: AdaLoRA at {step}", (weights(resumed), weights(model))
+    best = run(
+        root / "best", save_steps=12, eval_steps=12, eval_strategy="steps", load_best_model_at_end=True
+    )
+    yield "AdaLoRA as the best", (best(tokens).logits - model(tokens).logits).abs().max().item()
 
 
 if __name__ == "__main__":
@@ -335,6 +474,11 @@ if __name__ == "__main__":
     warnings.filterwarnings("error", ".*(wrapped in DistributedDataParallel|start from different parameters)")
     jobs = [
         defaults,
+        before_the_import,
+        later_metrics,
+        editing,
+        without_labels,
+        adalora,
         same_as_by_hand,
         the_mean,
         reading,

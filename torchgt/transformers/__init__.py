@@ -7,6 +7,9 @@ if not all(map(importlib.util.find_spec, ("transformers", "accelerate"))):
         "torchgt.transformers needs Transformers and Accelerate: pip install 'torchgt[transformers]'"
     )
 
+from . import _launch
 from ._trainer import GossipTrainer
+
+_launch.use_cpus_when_launched_on_them()
 
 __all__ = ["GossipTrainer"]

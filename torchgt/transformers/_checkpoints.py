@@ -20,6 +20,7 @@ from .._checkpoint import load_checkpoint, save_checkpoint
 from .._checkpoint._files import Files
 from ..comm import Communicator
 from ..comm._communicator import network_of
+from . import _adalora
 from ._weights import changing
 
 _NODES, _STATE = "nodes", "trainer_state.json"
@@ -34,11 +35,13 @@ def save_nodes(trainer: Trainer, folder: str, comm: Communicator) -> None:
         os.replace(partial, os.path.join(folder, _STATE))
 
     network_of(comm).together("save_checkpoint", write_state)
-    save_checkpoint(Path(folder, _NODES), _node_state(trainer), comm=comm, keep=1)
+    save_checkpoint(
+        Path(folder, _NODES), _node_state(trainer) | _adalora.state_of(trainer.model), comm=comm, keep=1
+    )
 
 
 def load_nodes(trainer: Trainer, folder: str, comm: Communicator) -> None:
-    load_checkpoint(Path(folder, _NODES), _node_state(trainer), comm=comm)
+    _adalora.restore(trainer.model, load_checkpoint(Path(folder, _NODES), _node_state(trainer), comm=comm))
 
 
 def _node_state(trainer: Any) -> dict[str, Any]:

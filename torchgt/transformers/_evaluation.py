@@ -1,8 +1,8 @@
 """Evaluating on each node's own data, and combining the metrics."""
 
+import collections
 import contextlib
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -10,8 +10,8 @@ from accelerate import Accelerator, DistributedType, PartialState
 from accelerate.data_loader import prepare_data_loader
 from torch.utils.data import DataLoader
 
+from .._models._metrics import mean_metrics
 from ..comm import Communicator
-from ..comm._communicator import network_of
 from ._overrides import swapped, unsupported
 
 
@@ -34,16 +34,59 @@ def whole(loader: Any, device: torch.device) -> Any:
     )
 
 
-def combine(metrics: dict[str, Any], num_samples: int, comm: Communicator) -> dict[str, Any]:
-    """Each number's mean over the nodes, weighted by their samples. All then pick the same best model."""
-    numbers = {name: value for name, value in metrics.items() if isinstance(value, int | float)}
-    network_of(comm).roll_call("evaluate", {})
-    reports = [
-        each for each in network_of(comm).gather([num_samples, numbers], "evaluate").values() if each[0]
-    ]
-    means = {}
-    for name in dict.fromkeys(name for _, theirs in reports for name in theirs):
-        weights, values = zip(*((n, theirs[name]) for n, theirs in reports if name in theirs), strict=True)
-        total = sum(map(math.prod, zip(weights, values, strict=True)))
-        means[name] = values[0] if len(set(values)) == 1 else total / sum(weights)
-    return metrics | means
+class Reports:
+    """Averages what an evaluation returns and logs, whoever added it. All then pick the same best model.
+
+    A subclass may log on one node alone, so a log cannot wait for the others. It is held until they meet.
+
+    Attributes:
+        samples: How many this node has evaluated so far, by which its metrics are weighted.
+        loops: How many evaluation loops it has run.
+    """
+
+    def __init__(self, comm: Communicator, in_training: Callable[[], bool]) -> None:
+        self._comm, self.in_training = comm, in_training
+        self.samples = self.loops = 0
+        self._begun: list[tuple[int, int]] = []  # both counts, at the start of each call that is running
+        self._held: list[tuple[dict[str, Any], dict[str, Any], Callable[[dict[str, Any]], None]]] = []
+
+    def run(self, evaluate: Callable[[], Any]) -> Any:
+        self._begun.append((self.samples, self.loops))
+        try:
+            result = evaluate()
+            metrics = getattr(result, "metrics", result)
+            self.settle(metrics if isinstance(metrics, dict) else {})
+            return result
+        finally:
+            self._begun.pop()
+
+    def are_shared(self) -> bool:
+        """Whether all nodes are evaluating. After training, one may run a subclass's own code alone."""
+        return bool(self._begun) and (self.in_training() or self.loops > self._begun[-1][1])
+
+    def log(self, logs: dict[str, Any], write: Callable[[dict[str, Any]], None]) -> None:
+        if self.are_shared():
+            self._held.append((logs, dict(logs), write))
+        else:
+            write(logs)
+
+    def settle(self, metrics: dict[str, Any]) -> None:
+        """Average `metrics` in place, and write the logs that were held."""
+        if not self.are_shared():
+            return
+        held, self._held = self._held, []
+        seen: collections.Counter[str] = collections.Counter()
+        places = {f"0 {name}": (metrics, name) for name in metrics}
+        for _, logs, _ in held:
+            seen.update(logs.keys())
+            places |= {f"{seen[name]} {name}": (logs, name) for name in logs}
+        own = {key: source[name] for key, (source, name) in places.items()}
+        weights = dict.fromkeys(own, self.samples - self._begun[-1][0])
+        for key, mean in mean_metrics(own, self._comm, "evaluate", weights).items():
+            if key in places or key.startswith("0 "):
+                source, name = places.get(key, (metrics, key[2:]))
+                source[name] = mean
+        with swapped(self, _begun=[]):
+            for given, logs, write in held:
+                write(logs)
+                given.update({name: logs[name] for name in logs if name not in given})  # such as the epoch

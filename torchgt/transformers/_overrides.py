@@ -20,6 +20,7 @@ PRIVATE_METHODS = {
     "_load_optimizer_and_scheduler": ["checkpoint"],
     "_load_rng_state": [],
     "_load_scaler": [],
+    "_maybe_log_save_evaluate": [],
     "_prepare_for_training": [],
     "_save_checkpoint": ["model", "trial"],
     "_save_optimizer_and_scheduler": ["output_dir"],
@@ -53,13 +54,16 @@ class OverrideCheck(transformers.TrainerCallback):
 
     def __init__(self) -> None:
         self.called: set[str] = set()
+        self._stepped = False
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._require("_prepare_for_training")
+        self._stepped = False
         if state.global_step:
             self._require("_load_optimizer_and_scheduler")
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._stepped = True
         if args.max_grad_norm > 0:
             self._require("_clip_grad_norm")
 
@@ -70,6 +74,8 @@ class OverrideCheck(transformers.TrainerCallback):
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._require("_finalize_training")
+        if self._stepped:
+            self._require("_maybe_log_save_evaluate")
         if args.load_best_model_at_end and state.best_model_checkpoint is not None:
             self._require("_load_best_model")
 

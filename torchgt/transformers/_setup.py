@@ -1,9 +1,7 @@
 """From Trainer's arguments to a communicator and an optimizer, and the arguments that cannot be honored."""
 
-import dataclasses
 import inspect
 import math
-import os
 from datetime import timedelta
 from typing import Any
 
@@ -21,6 +19,7 @@ from ..compression import Compressor
 from ..optim import GTAdamW
 from ..optim._optimizer import DecentralizedOptimizer, method_of
 from ..topology import as_topology
+from ._launch import has_group
 from ._overrides import has_ddp
 
 _ADAMW = "adamw_torch", "adamw_torch_fused"
@@ -63,31 +62,13 @@ def check_whole(accelerator: Accelerator, model: nn.Module) -> None:
         raise ValueError("GossipTrainer needs the plain model, not one that is sharded or wrapped in DDP")
 
 
-def for_all_processes(args: TrainingArguments) -> TrainingArguments:
-    """Without an accelerator, Transformers ignores torchrun unless it is told to use the CPU."""
-    launched = dist.get_world_size() if _has_group() else int(os.environ.get("WORLD_SIZE", 1))
-    if args.world_size < launched and args.device.type == "cpu":
-        warn(
-            f"GossipTrainer sets use_cpu=True, without which each of the {launched} processes would train "
-            "alone. Until now args.process_index was 0 in all of them; if it chose each node's data, pass "
-            "use_cpu=True to TrainingArguments yourself"
-        )
-        args = dataclasses.replace(args, use_cpu=True)
-    if args.world_size != launched:
-        raise ValueError(
-            f"there are {launched} processes, but TrainingArguments sees {args.world_size}; launch with "
-            "torchrun, and pass use_cpu=True unless each process has a GPU"
-        )
-    return args
-
-
 def agree_on_arguments(args: TrainingArguments, resuming: bool, comm: Communicator) -> None:
     options = {name: str(getattr(args, name)) for name in _SHARED.split()}
     network_of(comm).roll_call("train", {"option": {**options, "resume_from_checkpoint": resuming}})
 
 
 def communicator(args: TrainingArguments, topology: Any) -> Communicator:
-    if not _has_group():
+    if not has_group():
         if topology is not None:
             as_topology(topology, 1)
         return _default.resolve(None)
@@ -137,10 +118,6 @@ def warn_unless_clipped(optimizer: DecentralizedOptimizer, args: TrainingArgumen
             f"gradient would move the optimum. Pass max_grad_norm to {type(optimizer).__name__}, or set "
             "max_grad_norm=0 in the arguments"
         )
-
-
-def _has_group() -> bool:
-    return dist.is_available() and dist.is_initialized()
 
 
 def _check_kind(kind: Any) -> None:

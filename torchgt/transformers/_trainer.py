@@ -10,14 +10,18 @@ import torch
 from accelerate.data_loader import DataLoaderDispatcher, DataLoaderShard
 from torch import Tensor, nn
 from transformers import Trainer, TrainingArguments
+from transformers.trainer_pt_utils import find_batch_size
 from transformers.trainer_utils import EvalLoopOutput, TrainOutput, has_length
 
+from .._models._metrics import mean_metrics
 from .._utils._random_state import get_random_state, set_random_state
 from ..comm._communicator import network_of
 from ..compression import Compressor
 from ..optim._optimizer import announce_move
-from . import _checkpoints, _evaluation, _setup, _weights
+from . import _adalora, _checkpoints, _evaluation, _launch, _setup, _weights
 from ._batches import NodeBatches
+from ._callbacks import Events
+from ._losses import Losses
 from ._overrides import OverrideCheck, check_private_methods, has_ddp, swapped, unsupported
 
 
@@ -51,7 +55,7 @@ class GossipTrainer(Trainer):
         check_private_methods()
         args = TrainingArguments("tmp_trainer") if args is None else args
         _setup.check_arguments(args)
-        super().__init__(model, _setup.for_all_processes(args), *positional, **options)
+        super().__init__(model, launched := _launch.for_all_processes(args), *positional, **options)
         _setup.check_whole(self.accelerator, self._model)
         if self.optimizer is None:
             self.comm = _setup.communicator(self.args, topology)
@@ -69,7 +73,22 @@ class GossipTrainer(Trainer):
         accelerator: Any = self.accelerator
         accelerator.prepare_model = functools.partial(accelerator.prepare_model, evaluation_mode=True)
         accelerator.prepare_data_loader = _as_it_is
+        self._reports, self._losses = _evaluation.Reports(self.comm, lambda: self.is_in_train), Losses(self)
+        self._unlabeled = 0  # samples in evaluation batches that had no loss
+        handler: Any = self.callback_handler
+        handler.call_event = Events(handler, self.comm, self._reports, self._holding_mean)
+        # Around a subclass's methods too, which may add to the result or not call ours.
+        for name, around in (
+            ("evaluate", self._score),
+            ("predict", self._score),
+            ("training_step", self._count),
+        ):
+            method = getattr(self, name)
+            setattr(self, name, functools.wraps(method)(functools.partial(around, method)))
         _weights.equalize(self._model, self.comm)
+        data = self.eval_dataset if self.train_dataset is None else self.train_dataset
+        if launched is not args and data is not None:
+            _launch.require_own_data(data, self.comm)
 
     @property
     def _model(self) -> nn.Module:
@@ -95,7 +114,7 @@ class GossipTrainer(Trainer):
             return super().create_optimizer(*args, **options)
 
     def _prepare_for_training(self, *args: Any, **options: Any) -> Any:
-        self._check.called = {"_prepare_for_training"}
+        self._check.called, self._losses = {"_prepare_for_training"}, Losses(self)
         if not self._apart:
             _weights.equalize(self._model, self.comm)  # it may have been edited, or made anew by model_init
         prepared = super()._prepare_for_training(*args, **options)
@@ -104,10 +123,26 @@ class GossipTrainer(Trainer):
         self._apart = self.comm.num_nodes > 1
         return prepared
 
-    def training_step(self, model: nn.Module, *args: Any, **options: Any) -> Tensor:
+    def _count(
+        self, training_step: Callable[..., Tensor], model: nn.Module, *args: Any, **options: Any
+    ) -> Tensor:
         if model is not self.model_wrapped:
             self._refuse_ddp(model)
-        return super().training_step(model, *args, **options)
+        loss = training_step(model, *args, **options)
+        if self.is_in_train:
+            self._losses.add(loss, args[1] if len(args) > 1 else options.get("num_items_in_batch"))
+        return loss
+
+    def _maybe_log_save_evaluate(self, *args: Any, **options: Any) -> None:
+        self._check.called.add("_maybe_log_save_evaluate")
+        if self.control.should_log and (steps := self.state.global_step - self._globalstep_last_logged):
+            self._tr_loss.fill_(steps * self._losses.since_last_time())
+        super()._maybe_log_save_evaluate(*args, **options)
+        self._tr_loss.zero_()  # Trainer resets it by a subtraction, which keeps a NaN
+
+    def log(self, logs: dict[str, float], *args: Any, **options: Any) -> None:
+        log = super().log
+        self._reports.log(logs, lambda values: log(values, *args, **options))
 
     def _refuse_ddp(self, model: Any) -> None:
         if has_ddp(model):
@@ -122,6 +157,8 @@ class GossipTrainer(Trainer):
         if self._apart:
             _weights.take_mean(self._changing(), self.comm)
             self._apart = False
+        steps = self.state.global_step - self._initial_global_step
+        self._total_loss_scalar = steps * self._losses.of_the_run() if steps else 0.0
         with _checkpoints.removing_alike(self._get_output_dir(trial), self.comm):
             return super()._finalize_training(trial, *args, **options)
 
@@ -147,17 +184,28 @@ class GossipTrainer(Trainer):
             return len(dataloader) * self.args.train_batch_size * self.comm.num_nodes
         return super().num_examples(dataloader)
 
-    def evaluate(self, *args: Any, **options: Any) -> dict[str, float]:
+    def _score(self, evaluate: Callable[..., Any], *args: Any, **options: Any) -> Any:
         with self._as_mean():  # here too, for callbacks, and to average once for several data sets
-            return super().evaluate(*args, **options)
+            return self._reports.run(lambda: evaluate(*args, **options))
+
+    def prediction_step(self, model: nn.Module, inputs: Any, *args: Any, **options: Any) -> Any:
+        loss, *_ = outputs = super().prediction_step(model, inputs, *args, **options)
+        if loss is not None and self.args.logging_nan_inf_filter and not loss.isfinite().all():
+            self._unlabeled += find_batch_size(inputs) or 0  # Trainer leaves these out of its mean
+        return outputs
 
     def evaluation_loop(self, dataloader: Any, *args: Any, **options: Any) -> EvalLoopOutput:
         dataloader = _evaluation.whole(_unsharded(dataloader), self.args.device)
+        self._unlabeled = 0
         own_tokens = swapped(self.args, average_tokens_across_devices=False)
         with self._as_mean(), _evaluation.alone(self.accelerator), own_tokens:
             output = super().evaluation_loop(dataloader, *args, **options)
-        metrics = _evaluation.combine(output.metrics or {}, output.num_samples or 0, self.comm)
-        return output._replace(metrics=metrics)
+        metrics, samples = output.metrics or {}, output.num_samples or 0
+        self._reports.samples += samples
+        self._reports.loops += 1
+        loss = f"{options.get('metric_key_prefix', 'eval')}_loss"
+        weights = dict.fromkeys(metrics, samples) | {loss: samples - self._unlabeled}
+        return output._replace(metrics=metrics | mean_metrics(metrics, self.comm, "evaluate", weights))
 
     def save_model(self, *args: Any, **options: Any) -> None:
         with self._as_mean():
@@ -169,6 +217,12 @@ class GossipTrainer(Trainer):
         with contextlib.ExitStack() as stack:
             if self.is_in_train:
                 stack.callback(set_random_state, get_random_state())
+            stack.enter_context(self._holding_mean())
+            yield
+
+    @contextlib.contextmanager
+    def _holding_mean(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
             if self._apart:
                 stack.enter_context(_weights.holding_mean(self._changing(), self.comm))
                 stack.enter_context(swapped(self, _apart=False))
@@ -203,7 +257,8 @@ class GossipTrainer(Trainer):
 
     def _load_best_model(self) -> None:
         self._check.called.add("_load_best_model")
-        self._together("load_best_model", super()._load_best_model if self.comm.node == 0 else lambda: None)
+        load = super()._load_best_model if self.comm.node == 0 else lambda: _adalora.shrink(self._model)
+        self._together("load_best_model", load)
         announce_move(self._model.parameters())
         _weights.equalize(self._model, self.comm)  # only node 0 is sure to have the file
 

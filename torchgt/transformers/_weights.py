@@ -47,12 +47,19 @@ def take_mean(tensors: dict[str, Tensor], comm: Communicator) -> None:
 
 @contextlib.contextmanager
 def holding_mean(tensors: dict[str, Tensor], comm: Communicator) -> Iterator[None]:
-    """The node gets its own bits back afterwards, so its optimizer never knows."""
+    """The node gets its own bits back afterwards, so its optimizer never knows. A callback's edits stay."""
     _exchange(tensors, others := _means(tensors, comm))
+    before = {name: _sum_of_bits(tensors[name]) for name in others}
     try:
         yield
     finally:
-        _exchange(tensors, others)
+        _exchange(tensors, {n: own for n, own in others.items() if _sum_of_bits(tensors[n]) == before[n]})
+
+
+def _sum_of_bits(tensor: Tensor) -> int:
+    """Notices edits through `.data` too, with no copy of the tensor kept or sent to the host."""
+    values = torch.view_as_real(tensor.data) if tensor.is_complex() else tensor.data
+    return int(values.view(getattr(torch, f"int{8 * values.element_size()}")).sum())
 
 
 def _means(tensors: dict[str, Tensor], comm: Communicator) -> dict[str, Tensor]:
