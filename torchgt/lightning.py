@@ -1,15 +1,19 @@
 """Training with Lightning, which `import torchgt` alone does not load."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 try:
     from lightning.pytorch import Trainer
-    from lightning.pytorch.plugins import MixedPrecision
+    from lightning.pytorch.callbacks import ModelPruning
+    from lightning.pytorch.plugins import MixedPrecision, Precision
     from lightning.pytorch.strategies import DDPStrategy
     from lightning.pytorch.trainer.states import TrainerFn
     from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -19,8 +23,8 @@ except ImportError as error:
 from ._checkpoint import load_checkpoint, save_checkpoint
 from ._checkpoint._files import Files
 from ._models._collectives import broadcast
-from ._utils._internals import replace_sigterm_broadcasts, set_received_sigterm
-from ._utils._warn import warn
+from ._models._metrics import mean_metrics
+from ._utils._internals import monitoring_methods, replace_sigterm_broadcasts, set_received_sigterm
 from .comm import DistributedCommunicator, _default
 from .comm._communicator import network_of
 from .optim._optimizer import DecentralizedOptimizer, engine_of, method_of
@@ -46,7 +50,6 @@ class GossipStrategy(DDPStrategy):
     """
 
     comm: DistributedCommunicator
-    _sigterm: "_Sigterm | None" = None
 
     def __init__(
         self, topology: Any = None, *, timeout: timedelta = timedelta(minutes=10), **options: Any
@@ -59,6 +62,7 @@ class GossipStrategy(DDPStrategy):
             )
         super().__init__(timeout=timeout, **options)
         self._topology, self._comm_timeout = topology, timeout
+        self._undo = contextlib.ExitStack()
 
     @classmethod
     def register_strategies(cls, strategy_registry: Any) -> None:
@@ -80,36 +84,63 @@ class GossipStrategy(DDPStrategy):
             self.setup_precision_plugin()
             return
         super().setup(trainer)
-        ours = [each for each in self.optimizers if isinstance(each, DecentralizedOptimizer)]
+        ours: list[Any] = self.optimizers
         for optimizer in ours:
             _check_options(trainer, optimizer)
         if self.world_size > 1:
-            self._sigterm = _Sigterm(trainer, self.comm, ours)
+            self._undo.callback(_Sigterm(trainer, self.comm, ours).undo)
+            self._decide_together(trainer)
+        if isinstance(plugin := self.precision_plugin, MixedPrecision):
+            # Its own refuses to clip for an optimizer that can unscale gradients itself.
+            self._replace(plugin, "clip_gradients", functools.partial(Precision.clip_gradients, plugin))
+            if plugin.scaler is not None and trainer.lightning_module.automatic_optimization:
+                self._wrap(plugin, "optimizer_step", _step, plugin.scaler)
         if trainer.ckpt_path is None and trainer.global_step == 0:
             assert self.model is not None
             broadcast(self.model, self.comm)
+
+    def _decide_together(self, trainer: Trainer) -> None:
+        """Lightning takes it for granted that all processes see much the same metrics, and equal weights."""
+        ways = {"returns all": _return_means, "returns one": _return_mean, "takes one": _take_mean}
+        for owner, name, way in monitoring_methods(trainer):
+            if hasattr(owner, name):  # a checkpoint callback of another kind need not have it
+                self._wrap(owner, name, ways[way], self.comm)
+        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(callback, ModelPruning):
+                self._wrap(callback, "apply_pruning", self._prune)
+
+    def _prune(self, prune: Callable[..., None], *args: Any, **options: Any) -> None:
+        """All take node 0's masks, as under DDP."""
+        prune(*args, **options)
+        assert self.model is not None
+        buffers = self.model.named_buffers()
+        if masks := [buffer for name, buffer in buffers if name.endswith("_mask")]:
+            broadcast(masks, self.comm)
+
+    def _wrap(self, owner: Any, name: str, around: Any, *given: Any) -> None:
+        self._replace(owner, name, functools.partial(around, *given, getattr(owner, name)))
+
+    def _replace(self, owner: Any, name: str, method: Callable[..., Any]) -> None:
+        """Until `teardown`."""
+        setattr(owner, name, method)
+        self._undo.callback(vars(owner).pop, name, None)
 
     def configure_ddp(self) -> None:
         """Gradients stay on their node."""
 
     def teardown(self) -> None:
-        if self._sigterm is not None:
-            self._sigterm.undo()
-            self._sigterm = None
+        self._undo.close()
         super().teardown()
 
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
-        local = [
-            type(each).__name__ for each in self.optimizers if not isinstance(each, DecentralizedOptimizer)
-        ]
-        if local and len(local) == len(self.optimizers):
-            raise TypeError(
-                f"under GossipStrategy, {local[0]} would train each process alone; return one of torchgt's "
-                "optimizers, such as GTSGD or GTAdamW, from configure_optimizers"
-            )
-        if local:
-            warn(f"{local[0]} does not communicate: each node trains its own copy")
+        for optimizer in self.optimizers:
+            if not isinstance(optimizer, DecentralizedOptimizer):
+                raise TypeError(
+                    f"under GossipStrategy, {type(optimizer).__name__} would train each process alone; "
+                    "return only torchgt's optimizers, such as GTSGD or GTAdamW, from configure_optimizers. "
+                    "For parameters that are meant to be each node's own, step their optimizer in a hook"
+                )
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         if storage_options is not None:
@@ -151,12 +182,12 @@ class GossipStrategy(DDPStrategy):
             Path(filepath).rmdir()
 
     def _agree_on(self, path: Any, call: str) -> None:
-        """Each node ranks checkpoints by its own metrics. Removing different ones would break them all."""
+        """Saving or removing different checkpoints would break them all."""
         network_of(self.comm).roll_call(call, {})
         if len(names := sorted(set(network_of(self.comm).gather(Path(path).name, call).values()))) > 1:
             raise ValueError(
-                f"the nodes mean different checkpoints in {call}() ({names[0]}, {names[1]}); log the metrics "
-                "that name or rank checkpoints with sync_dist=True"
+                f"the nodes mean different checkpoints in {call}() ({names[0]}, {names[1]}); give every "
+                "node the same names for them, and the same ModelCheckpoint"
             )
 
 
@@ -192,6 +223,47 @@ class _Sigterm:
             raise SIGTERMException
 
 
+def _return_means(comm: DistributedCommunicator, find: Callable[..., Any], *args: Any) -> dict[str, Any]:
+    metrics = find(*args)
+    return metrics | _means(metrics, comm)
+
+
+def _return_mean(comm: DistributedCommunicator, find: Callable[..., Any], name: str) -> Any:
+    return _means({name: find(name)}, comm).get(name)
+
+
+def _take_mean(comm: DistributedCommunicator, judge: Callable[..., Any], value: torch.Tensor) -> Any:
+    return judge(_means({"": value}, comm)[""])
+
+
+def _means(metrics: dict[str, Any], comm: DistributedCommunicator) -> dict[str, torch.Tensor]:
+    means = mean_metrics(metrics, comm, "average_metrics")
+    return {
+        name: own.new_full(own.shape, mean)
+        if torch.is_tensor(own := metrics.get(name))
+        else torch.tensor(mean)
+        for name, mean in means.items()
+    }
+
+
+def _step(
+    scaler: Any,
+    step: Callable[..., Any],
+    optimizer: Any,
+    model: Any,
+    closure: Callable[[], Any],
+    **options: Any,
+) -> Any:
+    """Unscale before hooks and clipping see the gradients, as Lightning does for torch's optimizers."""
+
+    def unscaled() -> Any:
+        if (loss := closure()) is not None:
+            scaler.unscale_(optimizer)
+        return loss
+
+    return step(optimizer, model=model, closure=unscaled, **options)
+
+
 def _remove_link(path: Path) -> None:
     if path.is_symlink():
         # On a shared disk, another node may have removed it, and even put a folder in its place.
@@ -201,11 +273,6 @@ def _remove_link(path: Path) -> None:
 
 def _check_options(trainer: Trainer, optimizer: DecentralizedOptimizer) -> None:
     name = type(optimizer).__name__
-    if trainer.gradient_clip_val and isinstance(trainer.precision_plugin, MixedPrecision):
-        raise ValueError(
-            f"in mixed precision Lightning cannot clip for {name}, which unscales gradients itself; pass "
-            f"max_grad_norm to {name} instead of gradient_clip_val to the Trainer"
-        )
     if trainer.accumulate_grad_batches > 1 and method_of(optimizer).estimator.calls_closure:
         raise ValueError(
             f"{name} evaluates each step's batch itself, and would lose what accumulate_grad_batches had "

@@ -1,7 +1,9 @@
 """Lightning and Accelerate train as a plain loop does, on two real processes."""
 
 import importlib.util
+import itertools
 
+import numpy as np
 import pytest
 
 from tests.support.harness import run_ranks
@@ -71,18 +73,40 @@ def test_lightning_keeps_every_nodes_file_of_the_checkpoints_that_it_keeps(resul
     assert results("lightning", "best two") == [(None, files("epoch=0-step=4", "epoch=2-step=12"))] * 2
 
 
-def test_nodes_that_pick_different_checkpoints_raise_and_break_none(results):
-    for name, kept in [("ranked", ["epoch=0-step=4", "epoch=1-step=8", "epoch=2-step=12"]), ("named", [])]:
-        for error, found in results("lightning", f"{name} apart"):
-            assert "sync_dist=True" in error
-            assert found == files(*kept)
+def test_lightning_ranks_names_and_schedules_by_the_mean_of_a_metric_that_is_not_synced(results):
+    assert results("lightning", "best two, not synced") == results("lightning", "best two")
+    assert results("lightning", "named by a metric") == [(None, files("score=1.0", "score=2.5"))] * 2
+    assert results("lightning", "plateau") == pytest.approx([0.005] * 2)
+
+
+def test_nodes_that_name_different_checkpoints_raise_and_save_none(results):
+    for error, found in results("lightning", "named apart"):
+        assert "different checkpoints" in error and not found
+
+
+def test_lightning_prunes_the_same_weights_on_all_nodes(results):
+    first, second = results("lightning", "masks")
+    assert first == second and set(np.ravel(first[0])) == {0, 1}
+
+
+@pytest.mark.parametrize(
+    ("framework", "case"),
+    [
+        *itertools.product(["lightning", "accelerate"], ["norm, None", "value, None"]),
+        *itertools.product(["lightning", "accelerate"], ["norm, 16-mixed", "value, 16-mixed"]),
+        *itertools.product(["lightning"], ["norm, bf16-mixed", "value, bf16-mixed", "GTSVRG"]),
+    ],
+)
+def test_a_frameworks_clipping_limits_each_step_and_keeps_the_optimum(results, framework, case):
+    paths = np.array(results(framework, f"clipped: {case}"))
+    assert np.diff(paths.mean(axis=0), prepend=0).max() == pytest.approx(0.1, rel=1e-3)
+    assert paths[:, -1] == pytest.approx([3, 3], abs=0.01)
 
 
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
         ("torch's optimizer", "SGD would train each process alone"),
-        ("clipping", "pass max_grad_norm to GTSGD"),
         ("accumulating for GTSVRG", "would lose what accumulate_grad_batches had gathered"),
         ("spawning", "does not take 'start_method'"),
         ("no checkpoint", "FileNotFoundError"),

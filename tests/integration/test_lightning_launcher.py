@@ -40,7 +40,7 @@ def test_saving_last_does_not_write_through_its_link_into_the_best(found):
     assert found["names"] == ["epoch=0-step=2.ckpt", "last.ckpt"]
 
 
-def test_early_stopping_on_a_nodes_own_metric_stops_all(found):
+def test_early_stopping_goes_by_the_mean_of_the_nodes_metrics(found):
     assert found["stopped early at"] == 6
 
 

@@ -129,7 +129,7 @@ def test_adalora_keeps_the_same_ranks_on_all_nodes_and_is_saved_as_trained(resul
     assert max(results("AdaLoRA as saved") + results("AdaLoRA as the best")) < 1e-6
 
 
-@pytest.mark.parametrize("step", [3, 9])
+@pytest.mark.parametrize("step", [4, 10])
 def test_adalora_resumes_before_and_after_it_fixes_its_ranks(results, step):
     for resumed, whole in results(f"resumed: AdaLoRA at {step}"):
         np.testing.assert_allclose(resumed, whole, atol=1e-6)
@@ -199,10 +199,14 @@ def test_every_disk_keeps_the_same_checkpoints_and_resumes_from_the_last_whole_o
         assert resumed["seen"]["on_step_end", 8] == whole["seen"]["on_step_end", 8]
 
 
-def test_a_users_optimizer_is_used_and_its_gradients_are_not_clipped_behind_its_back(results):
-    for actual, unclipped, warnings in results("own optimizer"):
-        assert actual == unclipped
-        assert any("Pass max_grad_norm to GTSGD" in text for text in warnings)
+@pytest.mark.parametrize("case", ["the default optimizer", "the user's"])
+def test_the_default_clipping_keeps_the_optimum(results, case):
+    assert results(f"clipped: {case}") == pytest.approx([7.5] * 2, abs=0.02)
+
+
+def test_the_arguments_clip_a_users_optimizer_but_their_default_gives_way_to_its_own_limit(results):
+    limits = [1, 30, 3, 2, 2]  # node 1's gradient is 30, and node 0's is zero
+    assert results("first steps") == [pytest.approx([each / 2 for each in limits])] * 2
 
 
 @pytest.mark.parametrize(

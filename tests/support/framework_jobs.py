@@ -8,7 +8,7 @@ import accelerate
 import lightning
 import torch
 import torch.distributed as dist
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelPruning
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 from torch.utils.data import DataLoader
@@ -64,7 +64,7 @@ def plain_loop(method="GTSGD", accumulate=1, bf16=False, decay=1.0):
 
 
 class Module(lightning.LightningModule):
-    def __init__(self, method="GTSGD", dropout=0.0, sync=True, overflow=False):
+    def __init__(self, method="GTSGD", dropout=0.0, sync=True, overflow=False, plateau=False, apart=False):
         super().__init__()
         self.save_hyperparameters()
         self.net = network(dist.get_rank(), dropout)
@@ -72,8 +72,12 @@ class Module(lightning.LightningModule):
 
     def configure_optimizers(self):
         if self.hparams.method == "SGD":
-            return torch.optim.SGD(self.parameters())
+            self.automatic_optimization = False
+            return [optimizer_of(self.net[0], "GTSGD"), torch.optim.SGD(self.net[3].parameters())]
         optimizer = optimizer_of(self, self.hparams.method)
+        if self.hparams.plateau:
+            scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=0)
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "monitor": "score"}}
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)]
 
     def on_train_start(self):
@@ -95,6 +99,10 @@ class Module(lightning.LightningModule):
         overflows = self.hparams.overflow and (self.global_rank, self.global_step) == (1, 2)
         return loss_of(self.net, rows) * (float("inf") if overflows else 1)
 
+    def on_train_batch_end(self, *_):
+        if self.hparams.apart:
+            nn.init.normal_(self.net[0].weight)
+
     def validation_step(self, rows, index):
         pass
 
@@ -102,15 +110,57 @@ class Module(lightning.LightningModule):
         return plain(self.net.state_dict())
 
 
-def fit(module, ckpt_path=None, shuffle=False, **options):
+def fit(module, ckpt_path=None, shuffle=False, data=None, **options):
     quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
     options = {"max_epochs": 2, "enable_checkpointing": "callbacks" in options, **quiet, **options}
     strategy = GossipStrategy("ring")
     trainer = lightning.Trainer(
         accelerator="cpu", devices=2, strategy=strategy, use_distributed_sampler=False, **options
     )
-    trainer.fit(module, DataLoader(local_data(), 2, shuffle), ckpt_path=ckpt_path)
+    trainer.fit(module, DataLoader(local_data() if data is None else data, 2, shuffle), ckpt_path=ckpt_path)
     return module
+
+
+class Pull(lightning.LightningModule):
+    """The optimum is 3, where the nodes' gradients are 3 and -3. At the start they are 0 and -12."""
+
+    def __init__(self, method="GTSGD"):
+        super().__init__()
+        self.x, self.method, self.path = nn.Parameter(torch.zeros(1)), method, []
+
+    def loss(self):
+        return [1, 3][dist.get_rank()] * (self.x - 4 * dist.get_rank()).square().sum() / 2
+
+    def configure_optimizers(self):
+        return getattr(torchgt, self.method)(self.parameters(), lr=0.1)
+
+    def on_train_epoch_start(self):
+        if self.method == "GTSVRG":
+            self.optimizers().snapshot(lambda: self.loss().backward())
+
+    def training_step(self, rows, index):
+        return self.loss()
+
+    def on_before_optimizer_step(self, optimizer):
+        assert self.x.grad.abs() < 13  # not scaled
+
+    def on_train_batch_end(self, *_):
+        self.path.append(self.x.item())
+
+
+def lightning_clipping():
+    def run(precision, *args, **options):
+        scaler = torch.amp.GradScaler("cpu", 64.0) if precision == "16-mixed" else None
+        plugins = [MixedPrecision(precision, "cpu", scaler)] if precision else []
+        return fit(Pull(*args), data=torch.zeros(240), max_epochs=1, plugins=plugins, **options).path
+
+    for precision in (None, "bf16-mixed", "16-mixed"):
+        for way in ("norm", "value"):
+            yield (
+                f"clipped: {way}, {precision}",
+                run(precision, gradient_clip_val=1, gradient_clip_algorithm=way),
+            )
+    yield "clipped: GTSVRG", run(None, "GTSVRG", gradient_clip_val=1)
 
 
 def files(folder):
@@ -150,10 +200,18 @@ def with_lightning(root):
         return outcome(fit, Module(sync=sync), max_epochs=3, callbacks=[callback]), files(root / folder)
 
     yield "best two", best_two("synced", True)
-    yield "ranked apart", best_two("unsynced", False)
-    yield "named apart", best_two("named", False, filename="{score}")
+    yield "best two, not synced", best_two("unsynced", False)
+    yield "named by a metric", best_two("scored", False, filename="{score}")
+    yield "named apart", best_two("named", False, filename=f"of-{dist.get_rank()}")
+    plateau = fit(Module(sync=False, plateau=True), max_epochs=3)
+    yield "plateau", plateau.optimizers().param_groups[0]["lr"]
+    pruning = ModelPruning(
+        "l1_unstructured", amount=0.5, use_lottery_ticket_hypothesis=False, make_pruning_permanent=False
+    )
+    pruned = fit(Module(apart=True), callbacks=[pruning], enable_checkpointing=False, max_epochs=1)
+    yield "masks", [mask.tolist() for mask in pruned.buffers()]
+    yield from lightning_clipping()
     yield "torch's optimizer", outcome(fit, Module("SGD"))
-    yield "clipping", outcome(fit, Module(), precision="bf16-mixed", gradient_clip_val=1)
     yield "accumulating for GTSVRG", outcome(fit, Module("GTSVRG"), accumulate_grad_batches=2)
     yield "spawning", outcome(GossipStrategy, start_method="spawn")
     yield "no checkpoint", outcome(fit, Module(), root / "nothing.ckpt")
@@ -201,7 +259,25 @@ def with_accelerate(root):
         (outcome(accelerator.load_state, root / "its own"), before == plain(state["model"].state_dict())),
     )
     yield from schedules(accelerate.Accelerator(cpu=True, mixed_precision="bf16"))
+    yield from accelerated_clipping()
     accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def accelerated_clipping():
+    for way in ("norm", "value"):
+        for scaled in (False, True):
+            accelerate.state.AcceleratorState._reset_state()
+            accelerator = accelerate.Accelerator(cpu=True, mixed_precision="fp16" if scaled else "no")
+            if scaled:  # Accelerate makes one for GPUs only
+                accelerator.scaler, accelerator.native_amp = torch.amp.GradScaler("cpu", 64.0), True
+            optimizer = accelerator.prepare((model := Pull()).configure_optimizers())
+            for _ in range(120):
+                accelerator.backward(model.loss())
+                getattr(accelerator, f"clip_grad_{way}_")(model.parameters(), 1)
+                optimizer.step()
+                optimizer.zero_grad()
+                model.on_train_batch_end()
+            yield f"clipped: {way}, {'16-mixed' if scaled else None}", model.path
 
 
 def schedules(accelerator):

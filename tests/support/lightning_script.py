@@ -76,8 +76,8 @@ def main(folder):
     found["best and last"] = step_in(best.best_model_path), step_in(folder / "link" / "last.ckpt")
     found["names"] = sorted(path.name for path in (folder / "link").iterdir())
 
-    # Node 0 goes on improving, and node 1 stops doing so in its third epoch.
-    trainer = fit(Module(((4, 3, 2, 1), (4, 3, 3, 1))), EarlyStopping("score", patience=1))
+    # Node 1 gets worse in the second epoch, and the mean only in the third.
+    trainer = fit(Module(((4, 1, 0, 0), (4, 5, 7, 0))), EarlyStopping("score", patience=1))
     found["stopped early at"] = trainer.global_step
 
     module = Module(signal_at=(1, 5))

@@ -285,15 +285,22 @@ def on_own_disks(root):
     yield "refused: a lost disk", run("one", resume=True)["error"]
 
 
-def own_optimizer(root):
-    args, model = arguments(root, max_grad_norm=1e-3), tiny()
-    optimizer = torchgt.GTSGD(model.parameters(), lr=0.1, comm=torchgt.DistributedCommunicator(WEIGHTS))
-    trainer = GossipTrainer(model, args, train_dataset=TRAIN, optimizers=(optimizer, None))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        trainer.train()
-    given = {"optimizer_cls_and_kwargs": (torchgt.GTSGD, {"lr": 0.1}), "topology": WEIGHTS}
-    unclipped = trained(root, None, given, max_grad_norm=0)
-    yield "own optimizer", (weights(model), weights(unclipped.model), [str(each.message) for each in caught])
+def clipping(root):
+    class Touch(TrainerCallback):
+        def on_pre_optimizer_step(self, *_, model, **__):
+            model.x.grad.mul_(1)
+
+    def run(kind, own=None, rate=0.05, steps=300, **options):
+        model = Pull()
+        optimizer = kind and kind(model.parameters(), lr=rate, max_grad_norm=own)
+        given = {"train_dataset": TARGETS[NODE], "optimizers": (optimizer, None), "callbacks": [Touch]}
+        trained(root, model, given, max_steps=steps, learning_rate=0.2, adam_beta2=0.999, **options)
+        return model.x.item()
+
+    yield "clipped: the default optimizer", run(None)
+    yield "clipped: the user's", run(torchgt.GTSGD, rate=0.1)
+    limits = [(None, 1.0), (None, 0), (3, 1.0), (3, 2), (2, 3)]
+    yield "first steps", [run(torchgt.GTSGD, own, 1, 1, max_grad_norm=limit) for own, limit in limits]
 
 
 def refusals(root):
@@ -456,11 +463,11 @@ def adalora(root):
         trained(folder, model, {"callbacks": [Prune]}, resume=resume, **options)
         return model.eval()
 
-    model, tokens = run(root, save_steps=3), torch.arange(12).view(2, 6)
+    model, tokens = run(root, save_steps=2), torch.arange(12).view(2, 6)
     saved = peft.PeftModel.from_pretrained(tiny(0), root / "checkpoint-12")
     yield "ranks", list(model.peft_config["default"].rank_pattern.values())
     yield "AdaLoRA as saved", (saved(tokens).logits - model(tokens).logits).abs().max().item()
-    for step in (3, 9):
+    for step in (4, 10):
         resumed = run(root / f"from {step}", root / f"checkpoint-{step}", save_steps=12)
         yield f"resumed: AdaLoRA at {step}", (weights(resumed), weights(model))
     best = run(
@@ -484,7 +491,7 @@ if __name__ == "__main__":
         reading,
         resuming,
         on_own_disks,
-        own_optimizer,
+        clipping,
         real_model,
         refusals,
     ]

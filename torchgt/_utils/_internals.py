@@ -146,6 +146,18 @@ def set_received_sigterm(trainer: Any) -> None:
     trainer._signal_connector.received_sigterm = True
 
 
+def monitoring_methods(trainer: Any) -> list[tuple[Any, str, str]]:
+    """Where Lightning picks a checkpoint, stops early or lowers a rate by a logged metric.
+
+    Each is an object, its method, and whether that "returns all" metrics, "returns one" or "takes one".
+    """
+    return [
+        *((each, "_monitor_candidates", "returns all") for each in trainer.checkpoint_callbacks),
+        *((each, "_evaluate_stopping_criteria", "takes one") for each in trainer.early_stopping_callbacks),
+        (trainer.fit_loop.epoch_loop, "_get_monitor_value", "returns one"),
+    ]
+
+
 def prepared_by(accelerator: Any) -> tuple[list[nn.Module], list[Any]]:
     """The very lists in which an `Accelerator` keeps its models and optimizers."""
     return accelerator._models, accelerator._optimizers

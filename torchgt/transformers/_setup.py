@@ -12,12 +12,11 @@ from torch import nn
 from transformers import TrainingArguments
 
 from .._checkpoint._entries import unwrap
-from .._utils._warn import warn
 from ..comm import Communicator, DistributedCommunicator, _default
 from ..comm._communicator import network_of
 from ..compression import Compressor
 from ..optim import GTAdamW
-from ..optim._optimizer import DecentralizedOptimizer, method_of
+from ..optim._optimizer import DecentralizedOptimizer, limit_next_step, method_of
 from ..topology import as_topology
 from ._launch import has_group
 from ._overrides import has_ddp
@@ -111,13 +110,12 @@ def checked_optimizer(optimizer: Any, args: TrainingArguments) -> DecentralizedO
     return optimizer
 
 
-def warn_unless_clipped(optimizer: DecentralizedOptimizer, args: TrainingArguments) -> None:
-    if 0 < args.max_grad_norm < math.inf and method_of(optimizer).transform.max_grad_norm is None:
-        warn(
-            f"max_grad_norm={args.max_grad_norm} in the arguments has no effect, as clipping each node's own "
-            f"gradient would move the optimum. Pass max_grad_norm to {type(optimizer).__name__}, or set "
-            "max_grad_norm=0 in the arguments"
-        )
+def clip_next_step(optimizer: Any, args: TrainingArguments) -> None:
+    """Trainer's default limit gives way to one that the optimizer has of its own."""
+    own = method_of(optimizer := unwrap(optimizer)).transform.max_grad_norm
+    is_chosen = args.max_grad_norm != TrainingArguments.max_grad_norm
+    if args.max_grad_norm < (math.inf if own is None else own) and (own is None or is_chosen):
+        limit_next_step(optimizer, args.max_grad_norm)
 
 
 def _check_kind(kind: Any) -> None:

@@ -119,7 +119,7 @@ class GossipTrainer(Trainer):
             _weights.equalize(self._model, self.comm)  # it may have been edited, or made anew by model_init
         prepared = super()._prepare_for_training(*args, **options)
         self._refuse_ddp(self.model_wrapped)
-        _setup.warn_unless_clipped(_setup.checked_optimizer(self.optimizer, self.args), self.args)
+        _setup.checked_optimizer(self.optimizer, self.args)
         self._apart = self.comm.num_nodes > 1
         return prepared
 
@@ -149,8 +149,9 @@ class GossipTrainer(Trainer):
             raise unsupported("Trainer wrapped the model in DDP, under which gossip would only add traffic")
 
     def _clip_grad_norm(self, *args: Any, **options: Any) -> None:
-        """The optimizer clips. Trainer then measures this node's norm, for the log."""
+        """The step clips, whatever callbacks do to `.grad`. Trainer then measures this node's norm."""
         self._check.called.add("_clip_grad_norm")
+        _setup.clip_next_step(self.optimizer, self.args)
 
     def _finalize_training(self, trial: Any, *args: Any, **options: Any) -> TrainOutput:
         self._check.called.add("_finalize_training")
