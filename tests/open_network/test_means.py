@@ -99,6 +99,16 @@ def test_a_node_that_wakes_to_find_the_others_gone_has_no_mean():
         simulate_open(worker, 3, events=[(1, "freeze", 2), (20, "wake", 2)], timeout=SHORT)
 
 
+def test_an_average_waits_for_a_node_that_is_about_to_be_present():
+    def worker(comm):
+        roster = comm._network.member.roster
+        while len(roster.reachable) < 2:
+            idle(comm, 0.01)
+        return comm.present, comm.average(comm.node).item()
+
+    assert simulate_open(worker, 2, delay=0.1, events=[(1, "start", 1)])[0] == ([0], 0.5)
+
+
 def average_and_end(site):
     comm = site.connect(20, min_nodes=2)
     mean = comm.average(torch.full((4_000_000,), float(site.node)))  # more than a link has room for

@@ -105,6 +105,25 @@ def test_nodes_that_forget_to_catch_up_share_their_start_and_frozen_parameters(l
         torch.testing.assert_close(state, pair(0).state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("named", ["nothing", "the optimizer", "the model"])
+@pytest.mark.parametrize("differs", [False, True])
+def test_a_frozen_parameter_outside_the_optimizer_is_equal_or_copied_or_refused(named, differs):
+    def worker(comm):
+        model = pair(comm.node * differs)
+        model["key"].requires_grad_(False)
+        state = {"optimizer": torchgt.GTSGD([model["query"]], lr=0.1, comm=comm)}
+        try:
+            named == "nothing" or torchgt.catch_up(
+                state | {"model": model} if "model" in named else state, comm
+            )
+            list(comm.steps(2))
+        except CommunicationError as failure:
+            return "refused" * ("frozen parameter key has other values" in str(failure))
+        return "equal" * torch.equal(model["key"], pair(0)["key"])
+
+    assert simulate_open(worker, 2)[1] == ("refused" if differs and "model" not in named else "equal")
+
+
 def test_a_second_model_gets_one_start_too():
     def worker(comm):
         Node(comm).train(5)
@@ -115,10 +134,13 @@ def test_a_second_model_gets_one_start_too():
 
 
 @pytest.mark.parametrize("events", [[], [(1, "start", 2)]], ids=["together", "late"])
-@pytest.mark.parametrize("known_by", ["the model", "the model alone", "names", "values", "no catch_up"])
+@pytest.mark.parametrize(
+    "known_by", ["the model", "the model alone", "its owner", "names", "values", "no catch_up"]
+)
 def test_parameters_of_one_shape_in_another_order_are_refused_on_that_node_alone(known_by, events):
     def worker(comm):
-        named = dict(pair(0 if known_by in ("values", "no catch_up") else comm.node))
+        model = pair(0 if known_by in ("values", "no catch_up") else comm.node)
+        named = dict(model) if known_by == "its owner" else {k: nn.Parameter(p) for k, p in model.items()}
         order = sorted(named, reverse=comm.node == 2)
         params = [(key, named[key]) if known_by == "names" else named[key] for key in order]
         state = {"optimizer": (optimizer := torchgt.GTSGD(params, lr=0.1, comm=comm))}

@@ -1,15 +1,18 @@
 """A node's shared state on an open network: what it must have in common with others, and its schedulers."""
 
-import hashlib
+import time
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._models._health import allowed_in, flaw_of, weights_of
+from .._utils._fingerprint import fingerprint
+from .._utils._memory import holds_values
+from .._utils._owners import models, parameters_of
 from .._utils._placeholders import refuse_lazy, refuse_meta
 from ..comm import Communicator
 from ..optim import _moments
@@ -39,12 +42,21 @@ class Keeper(Shared):
         loose = {f"parameter {number} of {name!r}": each for (name, number), each in self._loose().items()}
         for refuse in refuse_lazy, refuse_meta:
             refuse(loose, "taking other nodes' state")
-        # Without a model, a parameter is known only by the name in its group, or by its initial values.
+        # These are in no model that the user has named, but may be in one all the same.
+        owners = models.holding(loose.values(), time.perf_counter())
+        names = {param: plain_name(name) for owner in owners for name, param in parameters_of(owner).items()}
         groups = [group for each in self.optimizers.values() for group in each.param_groups]
-        self._marks = [
+        self._marks: list[list[Any]] = [
             [plain_name(name) for group in groups for name in group.get("param_names", ())] if loose else [],
+            [names.get(each, "") for each in loose.values()],
             [_digest(each) for each in loose.values() if each.requires_grad],
         ]
+        copied = {each.data_ptr() for each in self.all_weights()}
+        self._left_out = {
+            name: _digest(param)
+            for param, name in names.items()
+            if _is_frozen_weight(param) and param.data_ptr() not in copied
+        }
 
     def all_weights(self) -> list[Tensor]:
         return [*self.weights().values(), *self._loose().values()]
@@ -61,7 +73,8 @@ class Keeper(Shared):
         return sorted(map(list, filter(any, orders)))
 
     def request(self) -> dict[str, Any]:
-        return {"given": self._is_given, "same": self.describe(), "order": self.order(), "marks": self._marks}
+        about = {"given": self._is_given, "marks": self._marks, "left out": self._left_out}
+        return {"same": self.describe(), "order": self.order(), **about}
 
     def objection(self, request: Mapping[str, Any]) -> str:
         """Why the node that sent this cannot take the state, in words for that node."""
@@ -83,6 +96,12 @@ class Keeper(Shared):
         for there, here in zip(self._marks, request["marks"], strict=True):
             if there != here and sorted(there) == sorted(here):
                 return f"the optimizer has the same parameters there, but in another order. {_SAME_ORDER}"
+        for key, digest in self._left_out.items():
+            if request["left out"].get(key, digest) != digest:
+                return (
+                    f"the frozen parameter {key} has other values there, and would not be copied, so the "
+                    f"nodes would train different models. {_CALL_IT}"
+                )
         return ""
 
     def flaw(self) -> str:
@@ -125,6 +144,10 @@ def _count_in(saved: Any) -> int:
     return max(map(_count_in, saved), default=0) if isinstance(saved, list | tuple) else 0
 
 
-def _digest(tensor: Tensor) -> str:
-    data = tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data
-    return hashlib.sha256(data).hexdigest()[:16]
+def _is_frozen_weight(param: Tensor) -> bool:
+    is_plain = type(param) is nn.Parameter and param.layout == torch.strided and holds_values(param)
+    return is_plain and param.is_floating_point() and param.itemsize > 1 and not param.requires_grad
+
+
+def _digest(tensor: Tensor) -> int:
+    return int(fingerprint(tensor.detach()))

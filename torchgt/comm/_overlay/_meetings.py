@@ -135,7 +135,9 @@ class Meetings:
             self._send_up(above, spot, meeting, self._combine(shares))
         elif root.id == roster.id and (roster.woke is None or len(members) > 1):
             meeting.complete = min(meeting.complete, now)
-            if roster.is_settled(now) or now - meeting.complete > SETTLING_SECONDS:
+            # One that is claiming its place may have returned from `connect` already.
+            is_joining = not all(card.term for card in roster.of(roster.reachable))
+            if (roster.is_settled(now) and not is_joining) or now - meeting.complete > SETTLING_SECONDS:
                 self._conclude(spot, self._combine(shares))
 
     def _branches(self, parents: Mapping[str, str], expected: list[Card]) -> dict[str, set[str]]:
