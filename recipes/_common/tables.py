@@ -35,12 +35,29 @@ class _Column:
     cells: Any  # a pandas Series, by line
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether it has only numbers as programs write them, which need no look at each cell."""
+        if not self.cells.str.fullmatch(r"[-+]?\d{1,99}(\.\d+)?([eE][-+]?\d\d?)?").all():
+            return False
+        text = "\n".join(self.cells)
+        return "." not in text or bool(re.search(r"(?m)^[-+]?(?![1-9]\d{0,2}\.\d{3}$)\d+\.", text))
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that it is seen to use."""
+        if self.is_plain:
+            return {"."} & set("".join(self.cells))
+        return numerals.marks(self.readings.values())
+
+    @cached_property
     def readings(self) -> dict[str, numerals.Readings]:
         return {cell: numerals.readings(cell) for cell in self.cells.unique()}
 
     @cached_property
     def is_text(self) -> bool:
         """A column of numbers with a few words in it is not, as those are mistakes."""
+        if self.is_plain:
+            return False
         words = [cell for cell, found in self.readings.items() if not (found or _MISSING.fullmatch(cell))]
         numbers = self.cells.isin([cell for cell, found in self.readings.items() if found]).sum()
         most = 0 if _REMARKS.fullmatch(self.name) else numbers
@@ -78,7 +95,7 @@ def read(lines: list[str], label: str | None, classes: Sequence[str] | None) -> 
     for line, width in widths[widths < max(column.number for column in (*numeric, labels))].items():
         raise BadFile(f"line {line} has {width} cells, but most have {widths.mode().max()}")
 
-    shown = numerals.marks(cell for column in numeric for cell in column.readings.values())
+    shown = {mark for column in numeric for mark in column.marks}
     return Table(
         np.column_stack([_numbers(column, shown, delimiter) for column in numeric]),
         list(labels.cells.items()),
@@ -168,7 +185,7 @@ def _label_column(columns: list[_Column], label: str | None, classes: Sequence[s
             return found[0]
     # The first or the last column, not counting any of names, times or remarks.
     numeric = [i for i, column in enumerate(columns) if not column.is_text] or [0]
-    ends = [c for i, c in enumerate(columns) if c.classes and not numeric[0] < i < numeric[-1]]
+    ends = [c for i, c in enumerate(columns) if not numeric[0] < i < numeric[-1] and c.classes]
     if classes:
         found = [c for c in ends if {class_name(each).casefold() for each in classes} <= c.classes]
     else:
@@ -189,7 +206,9 @@ def _label_column(columns: list[_Column], label: str | None, classes: Sequence[s
 
 def _numbers(column: _Column, shown_in_file: set[str], delimiter: str) -> np.ndarray:
     """1.200 may be a thousand or a fraction. The rest of its column decides, or else the whole file."""
-    shown = numerals.marks(column.readings.values()) or shown_in_file
+    if column.is_plain:
+        return column.cells.to_numpy(np.float64)
+    shown = column.marks or shown_in_file
     # With nothing to go by it is a fraction, except among whole numbers where semicolons part the cells.
     may_group = delimiter == ";" and any(cell.isdecimal() for cell in column.readings)
     values, units = {}, set()
