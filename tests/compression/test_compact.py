@@ -1,9 +1,7 @@
 """Compact follows its oracle, stays exact, brings nodes back together, and keeps to its bits and memory."""
 
-import contextlib
 import copy
 import functools
-import math
 import pickle
 import sys
 import threading
@@ -80,7 +78,7 @@ def expected(case):
     clip = Clip(options.get("max_grad_norm"), {"GTAdamW": 0.9, "DSGD": 0.98}.get(case.method))
     points, (u, c, v) = [x], np.zeros((3, *x.shape))
     for k, lr in enumerate(case.lr * case.scales):
-        g, e = gradient(k, x), mix_u(k, u)
+        g, e = gradient(k, x), mix_u(k, u, v)
         if case.method == "GTAdamW":
             c = c + gain * e
             u = 0.9 * (u + mixing * e) + 0.1 * clip(g + c)
@@ -131,7 +129,8 @@ def test_without_numba_the_iterates_are_the_oracles_too(monkeypatch):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("bits", [1, *range(3, 9)])
-def test_both_packers_write_the_same_bytes(bits, dtype, monkeypatch):
+@pytest.mark.parametrize("method", [torchgt.GTSGD, torchgt.GTAdamW])
+def test_both_packers_write_the_same_bytes(method, bits, dtype, monkeypatch):
     """Or hosts with and without numba could not share a run."""
 
     def message(packer):
@@ -140,8 +139,9 @@ def test_both_packers_write_the_same_bytes(bits, dtype, monkeypatch):
         x[:, 256:512] = 0
         x.requires_grad_().grad = x.detach().flip(1).clamp(-1e9, 1e9)
         comm = torchgt.MatrixCommunicator(one_peer_exponential(2))
-        optimizer = torchgt.GTSGD([x], 0.0, comm=comm, compressor=Compact(bits))
-        optimizer.step()
+        optimizer = method([x], 0.0, comm=comm, compressor=Compact(bits))
+        for _ in range(3):
+            optimizer.step()
         return optimizer._engine._early.wire.own.clone()
 
     by_loops, by_operations = map(message, PACKERS)
@@ -168,9 +168,7 @@ def test_a_parameter_that_is_not_finite_does_not_reach_the_neighbors(bad, either
     x.grad = torch.ones_like(x)
     optimizer.step()
     x.data[1, 300] = bad
-    with (
-        contextlib.nullcontext() if math.isfinite(bad) else pytest.raises(FloatingPointError, match="node 1")
-    ):
+    with pytest.raises(FloatingPointError, match="node 1"):
         for _ in range(3):
             optimizer.step()
     assert (x[[0, 2, 3]] + 0.3).abs().max() < 0.3
@@ -213,6 +211,20 @@ def test_it_is_exact_at_a_constant_step(each):
 def test_float32_reaches_its_own_precision_and_stays(either_packer):
     trainer = Trainer(replace(steady(steps=600), dtype=torch.float32))
     assert final_error(trainer, target=0) < 1e-8
+
+
+@pytest.mark.parametrize("bits", [1, 4])
+def test_weights_beside_one_with_a_far_larger_gradient_reach_the_optimum(bits):
+    """The nodes pull them toward 0 and 2."""
+    x, targets = torch.zeros(4, 16, requires_grad=True), torch.tensor([[0.0], [2], [0], [2]])
+    comm = torchgt.MatrixCommunicator(one_peer_exponential(4))
+    optimizer = torchgt.GTAdamW([x], weight_decay=0, compressor=Compact(bits), comm=comm)
+    for k in range(600):
+        optimizer.param_groups[0]["lr"] = 0.03 * (1 - k / 600)
+        x.grad = x.detach() - targets + noise(k, 4, 16).float() / 3
+        x.grad[:, 0] *= 1000
+        optimizer.step()
+    assert x[:, 1:].mean().item() == pytest.approx(1, abs=0.05)
 
 
 def edit(trainer):

@@ -16,6 +16,8 @@ from ._rounding import round_up
 
 BLOCK = 256
 SCALED_TOGETHER = 64
+UNEVEN = 2**10  # the ratio of second moments within a group, beyond which it counts as uneven
+IN_TURNS, LOWEST_EXPONENT = 255, 27  # as float32's fields, so seven bits reach from 1e-30 to 1e8
 _WORDS = BLOCK // 8
 _EACH_BYTE = 0x0101010101010101
 
@@ -84,16 +86,29 @@ class Rounded(_Codec):
     """Each number goes to the nearest of 2**bits - 1 even levels that span its 64, zero among them.
 
     Its values are `[rows, blocks, 4, 64]`, and a message ends with the levels' spacing.
+
+    Among numbers of very uneven scales, the small ones would always round to zero, and never be mixed. So in
+    every other turn such a group is first clamped, to the scale of its smallest or to one halfway up.
+
+    Attributes:
+        turn: This round's, from 0 to 7.
     """
 
     def __init__(self, bits: int, device: torch.device) -> None:
         super().__init__(bits, device)
-        self._top = 2 ** (bits - 1) - 1
+        self._top, self.turn = 2 ** (bits - 1) - 1, 0
 
     def fields(self, dtype: torch.dtype) -> Fields:
         return [*self._plane_fields(), ((BLOCK // SCALED_TOGETHER, 1), torch.bfloat16)]
 
-    def encode(self, values: Tensor, parts: list[Tensor], scratch: Scratch) -> None:
+    def encode(self, values: Tensor, squares: Tensor | None, parts: list[Tensor], scratch: Scratch) -> None:
+        """`squares` are any second moments by which the step divides these numbers, `[rows, columns]`."""
+        if squares is not None and self.turn % 2:
+            most = (groups := _in_groups(squares, scratch)).amax(dim=-1, keepdim=True)
+            least = groups.masked_fill_(groups == 0, torch.inf).amin(dim=-1, keepdim=True)
+            square = least if self.turn % 4 == 1 else least.sqrt() * most.sqrt()
+            limit = torch.where(most > least * UNEVEN, square.sqrt() / 2, torch.inf)
+            values = torch.clamp(values, -limit, limit, out=scratch.second.view_as(values))
         scale = largest(values, scratch.levels)
         torch.div(values, scale.copy_(parts[-1].copy_(round_up(scale.div_(self._top)))), out=scratch.levels)
         # By way of integers, as torch's cast from floats to bytes is slow.
@@ -113,26 +128,67 @@ class Signs(Rounded):
     """Each number's sign, times the largest power of two that is at most the mean magnitude of its 64.
 
     A message ends with those powers, as float32's exponent fields.
+
+    Among 64 numbers of very uneven scales, that would drown the small ones in noise, and Adam would all but
+    stop them. Such a group has `IN_TURNS` for its field, and spends its bits on eight numbers in each turn:
+    a sign and the seven-bit exponent of 1.5 times each, with bit b of number i at place 8 b + i. The rest
+    count as zero.
     """
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(1, device)
+        self._places = torch.arange(8, dtype=torch.uint8, device=device)[:, None]
 
     def fields(self, dtype: torch.dtype) -> Fields:
         return [*self._plane_fields(), ((BLOCK // SCALED_TOGETHER, 1), torch.uint8)]
 
-    def encode(self, values: Tensor, parts: list[Tensor], scratch: Scratch) -> None:
-        mean = torch.abs(values, out=scratch.levels).mean(dim=-1, keepdim=True).float()
-        parts[-1].copy_(mean.view(torch.int32).bitwise_right_shift_(23).clamp_(max=254))
-        torch.ge(values, 0, out=scratch.codes.view(torch.bool).view_as(values))
+    def encode(self, values: Tensor, squares: Tensor | None, parts: list[Tensor], scratch: Scratch) -> None:
+        fields, codes = parts[-1], scratch.codes.view_as(values)
+        fields.copy_(
+            _exponents(torch.abs(values, out=scratch.levels).mean(dim=-1, keepdim=True)).clamp_(max=254)
+        )
+        torch.ge(values, 0, out=codes.view(torch.bool))
+        if squares is not None:
+            groups = _in_groups(squares, scratch)
+            uneven = groups.amax(dim=-1, keepdim=True) > groups.amin(dim=-1, keepdim=True) * UNEVEN
+            whole = (
+                _exponents(self._in_turn(values).abs().mul_(1.5)).sub_(LOWEST_EXPONENT).clamp_(0, 127).byte()
+            )
+            whole.add_(self._in_turn(codes), alpha=128)
+            torch.where(uneven, (whole[..., None, :] >> self._places).flatten(-2), codes, out=codes)
+            fields.masked_fill_(uneven, IN_TURNS)
         self._pack(scratch, parts)
 
+    def _in_turn(self, groups: Tensor) -> Tensor:
+        return groups[..., 8 * self.turn : 8 * self.turn + 8]
+
     def levels(self, parts: list[Tensor], scratch: Scratch) -> Tensor:
-        scratch.first.copy_(self._unpack(parts, scratch).view(torch.int8).mul_(2).sub_(1))
+        codes, uneven = self._unpack(parts, scratch).view_as(scratch.levels), parts[-1] == IN_TURNS
+        whole = (codes.unflatten(-1, (8, 8)) << self._places).sum(dim=-2, dtype=torch.int32)
+        exponents = whole & 127
+        numbers = (
+            _powers(exponents + LOWEST_EXPONENT).mul_((whole >> 7) * 2 - 1).mul_(uneven & (exponents > 0))
+        )
+        scratch.levels.copy_(codes.view(torch.int8).mul_(2).sub_(1).mul_(~uneven))
+        self._in_turn(scratch.levels).add_(numbers)
         return scratch.levels
 
     def spacing(self, parts: list[Tensor]) -> Tensor:
-        return parts[-1].int().bitwise_left_shift_(23).view(torch.float32)
+        return _powers(parts[-1].int()).masked_fill_(parts[-1] == IN_TURNS, 1)
+
+
+def _in_groups(squares: Tensor, scratch: Scratch) -> Tensor:
+    padded, width = scratch.first.flatten(1), squares.shape[1]
+    padded[:, :width], padded[:, width:] = squares, squares[:, -1:]
+    return scratch.levels
+
+
+def _exponents(magnitudes: Tensor) -> Tensor:
+    return magnitudes.float().view(torch.int32).bitwise_right_shift_(23)
+
+
+def _powers(exponents: Tensor) -> Tensor:
+    return exponents.bitwise_left_shift_(23).view(torch.float32)
 
 
 class Draws(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .._utils._compiling import compiled
-from ._codecs import BLOCK, SCALED_TOGETHER
+from ._codecs import BLOCK, IN_TURNS, LOWEST_EXPONENT, SCALED_TOGETHER, UNEVEN
 
 _WORDS, _SCALES = BLOCK // 8, BLOCK // SCALED_TOGETHER
 _EACH_BYTE = 0x0101010101010101
@@ -111,19 +111,34 @@ def _unpack(words: Array, start: int, fields: Array, block: int, bits: int, code
             plane += 1
 
 
+@_inlined
+def _span(patterns: Array, row: int, first: int, count: int, above: int, out: Array) -> None:
+    """The least one `above` a bound and the largest, of floats that are not negative, seen as integers."""
+    kind = patterns.dtype.type
+    least, most = kind(np.iinfo(patterns.dtype).max), kind(0)
+    for j in range(min(count, SCALED_TOGETHER)):
+        each = patterns[row, _at(first + j)]
+        least, most = min(least, each if each > above else least), max(most, each)
+    out[0], out[1] = least, most
+
+
 @compiled
 def encode_rounded(
     values: Array,
     first: int,
     width: int,
     first_block: int,
+    squares: Array,
+    turn: int,
     bits: int,
     like: Array,
     data: Array,
     starts: Array,
     fields: Array,
 ) -> None:
-    """`Rounded.encode`. `like` has the integer dtype that is as wide as the values'."""
+    """`Rounded.encode`. `squares` is laid out as `values`, or empty. `like` has integers of their width."""
+    ends = np.empty(2, values.dtype)
+    square_patterns, end_patterns = squares.view(like.dtype), ends.view(like.dtype)
     work, one, codes = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype), np.empty(BLOCK, np.uint8)
     patterns, as_integer, code_words = work.view(like.dtype), one.view(like.dtype), codes.view(np.int64)
     words, halves, real = data.view(np.int64), data.view(np.uint16), values.dtype.type
@@ -134,6 +149,13 @@ def encode_rounded(
             _load(values, row, first + column, width - column, work)
             for group in range(_SCALES):
                 at = group * SCALED_TOGETHER
+                if len(squares) and turn % 2:
+                    _span(square_patterns, row, first + column + at, width - column - at, 0, end_patterns)
+                    if ends[1] > ends[0] * real(UNEVEN):
+                        square = ends[0] if turn % 4 == 1 else np.sqrt(ends[0]) * np.sqrt(ends[1])
+                        limit = np.sqrt(square) / real(2)
+                        for j in range(SCALED_TOGETHER):
+                            work[_at(at + j)] = min(max(work[_at(at + j)], -limit), limit)
                 sent = _round_up(_largest(patterns, at, SCALED_TOGETHER, one, as_integer) / real(top))
                 halves[(start + fields[-1]) // 2 + block * _SCALES + group] = sent
                 scale = real(_from_bfloat16(sent))
@@ -142,14 +164,48 @@ def encode_rounded(
             _pack(code_words, bits, words, start, fields, block)
 
 
+@_inlined
+def _write_eight(values: Array, at: int, turn: int, codes: Array) -> None:
+    for i in range(8):
+        value = values[_at(at + 8 * turn + i)]
+        exponent = (
+            np.int64(np.float32(abs(value) * values.dtype.type(1.5)).view(np.uint32) >> 23) - LOWEST_EXPONENT
+        )
+        whole = min(max(exponent, 0), 127) + 128 * (value >= 0)
+        for bit in range(8):
+            codes[_at(at + 8 * bit + i)] = whole >> bit & 1
+
+
+@_inlined
+def _add_eight(codes: Array, at: int, turn: int, weight: Any, total: Array) -> None:
+    for i in range(8):
+        whole = 0
+        for bit in range(8):
+            whole |= np.int64(codes[_at(at + 8 * bit + i)]) << bit
+        if whole & 127:
+            number = _from_bfloat16(((whole & 127) + LOWEST_EXPONENT) << 7)
+            total[_at(at + 8 * turn + i)] += weight * (number if whole >> 7 else -number)
+
+
 @compiled
 def encode_signs(
-    values: Array, first: int, width: int, first_block: int, data: Array, starts: Array, fields: Array
+    values: Array,
+    first: int,
+    width: int,
+    first_block: int,
+    squares: Array,
+    turn: int,
+    like: Array,
+    data: Array,
+    starts: Array,
+    fields: Array,
 ) -> None:
     """`Signs.encode`."""
     work, sums = np.empty(BLOCK, values.dtype), np.empty(8, values.dtype)
     codes = np.empty(BLOCK, np.uint8)
     code_words, words = codes.view(np.int64), data.view(np.int64)
+    ends = np.empty(2, values.dtype)
+    patterns, end_patterns = squares.view(like.dtype), ends.view(like.dtype)
     for row, start in enumerate(starts):
         for column in range(0, width, BLOCK):
             block = first_block + column // BLOCK
@@ -163,6 +219,11 @@ def encode_signs(
                 data[start + fields[-1] + block * _SCALES + group] = min(mean.view(np.uint32) >> 23, 254)
             for j in range(BLOCK):
                 codes[j] = work[j] >= 0
+            for at in range(0, min(width - column, BLOCK) if len(squares) else 0, SCALED_TOGETHER):
+                _span(patterns, row, first + column + at, width - column - at, -1, end_patterns)
+                if ends[1] > ends[0] * UNEVEN:
+                    data[start + fields[-1] + block * _SCALES + at // SCALED_TOGETHER] = IN_TURNS
+                    _write_eight(work, at, turn, codes)
             _pack(code_words, 1, words, start, fields, block)
 
 
@@ -172,6 +233,7 @@ def mix_rounded(
     width: int,
     first_block: int,
     bits: int,
+    turn: int,
     weights: Array,
     data: Array,
     starts: Array,
@@ -194,6 +256,9 @@ def mix_rounded(
                     scales, index = start + fields[-1], block * _SCALES + group
                     if bits > 1:
                         spacing = real(_from_bfloat16(halves[scales // 2 + index]))
+                    elif data[scales + index] == IN_TURNS:
+                        _add_eight(codes, group * SCALED_TOGETHER, turn, weights[row, link], total)
+                        continue
                     else:
                         spacing = real(2) * real(_from_bfloat16(np.int64(data[scales + index]) << 7))
                     scale, at = weights[row, link] * spacing, group * SCALED_TOGETHER

@@ -16,14 +16,29 @@ def rounded(network, spans, bits):
         step = bfloat16(max(np.abs(block).max() * (1 + 2**-7), 1e-30))
         return step * np.rint(block / step)
 
-    def signs(block):
-        mean = np.abs(block).sum() / 64
-        return np.where(block < 0, -1, 1) * (2 ** np.floor(np.log2(mean)) if mean else 0)
+    def power_below(size):
+        return 2 ** np.floor(np.log2(size)) if size else 0
 
-    nearest = {1: signs, 2: ternary}.get(bits) or quantize(bits, 64)
+    def signs(block, squares, turn):
+        if squares.max() <= 1024 * squares.min():
+            return np.where(block < 0, -1, 1) * power_below(np.abs(block).sum() / 64)
+        return [np.sign(x) * power_below(1.5 * abs(x)) * (i // 8 == turn) for i, x in enumerate(block)]
 
-    def mix(k, v):
-        q = np.array([np.concatenate([nearest(row[block]) for block in _cut(spans, 64)]) for row in v])
+    def levels(block, squares, turn):
+        least, most = squares[squares > 0].min(initial=np.inf), squares.max()
+        if turn % 2 and most > 1024 * least:
+            limit = np.sqrt(least if turn in (1, 5) else np.sqrt(least * most)) / 2
+            block = block.clip(-limit, limit)
+        return ternary(block) if bits == 2 else quantize(bits, 64)(block)
+
+    def mix(k, v, squares):
+        nearest, turn = signs if bits == 1 else levels, k // len(network) % 8
+        q = np.array(
+            [
+                np.concatenate([nearest(v[i, b], squares[i, b], turn) for b in _cut(spans, 64)])
+                for i in range(len(v))
+            ]
+        )
         return network[k % len(network)] @ q - q
 
     return mix

@@ -124,7 +124,14 @@ class Engine:
             )
         spans = [segment.columns for segment in layout.segments]
         self._early = channel_for(layout.held()[0])(
-            self.session, store.early, layout.dtype, layout.device, compact, spans, width
+            self.session,
+            store.early,
+            layout.dtype,
+            layout.device,
+            compact,
+            spans,
+            width,
+            store.vectors.get("exp_avg_sq"),
         )
         store.finish_setup()
         self._estimate = None if type(self.estimator) is Estimator else store.zeros()

@@ -60,6 +60,9 @@ class CompactChannel(Channel, abc.ABC):
     lanes' is (W - I) q of their rounded values. Both sum to zero over the network. A round carries the
     parameters of the blocks whose turn it is: all of them, unless the other lanes are sent as signs.
 
+    Args:
+        squares: Any second moments by which the step divides the other lanes' numbers.
+
     Attributes:
         pieces: For each of the `spans` that were given, its pieces.
         reach: For each block, how far from these nodes' parameters their listeners' may be. It is state.
@@ -78,7 +81,9 @@ class CompactChannel(Channel, abc.ABC):
         compressor: Compact,
         spans: Sequence[slice],
         width: int,
+        squares: Tensor | None,
     ) -> None:
+        self._squares = squares
         self.lanes, self.state, self._round, self._seed = lanes, {}, 0, compressor.seed
         self._network, self._dtype, self._device = session.network, dtype, device
         self._others = [lane for lane in lanes if lane.name != "parameters"]
@@ -153,6 +158,7 @@ class CompactChannel(Channel, abc.ABC):
 
     def begin_packing(self, round_: int) -> None:
         self._draws, self._turn = Draws.of(self._seed, round_, self._x), round_ % self._turns
+        self._rounded.turn = round_ // self.lanes[0].weights.period % 8  # so each meets the whole schedule
         self._cell.copy_(self.reach).div_(self._modular.cells_in_reach)
 
     def finish(self) -> None:

@@ -20,6 +20,7 @@ class ByLoops(CompactChannel):
         self._change = {name: change.numpy() for name, change in self._changes.items()}
         self._values, self._earlier = self._vectors["parameters"], self._before.numpy()
         self._least, self._moves = self._cell.numpy(), self._longest_move.numpy()
+        self._moments = (self._x[:0] if self._squares is None else self._squares).numpy()
         self._findings = self._farthest.numpy(), self._right.numpy()
 
     def begin_packing(self, round_: int) -> None:
@@ -31,11 +32,12 @@ class ByLoops(CompactChannel):
         code = self._turn, self._turns, self._modular.bits, self._least, self._dither, self._multipliers
         _kernels.encode_modular(self._values, *place, *code, *message, self._fields["parameters"])
         for lane in self._others:
-            values, fields = (self._vectors[lane.name], piece.columns.start, *place), self._fields[lane.name]
+            values = self._vectors[lane.name], piece.columns.start, *place, self._moments, self._rounded.turn
+            into = self._multipliers, *message, self._fields[lane.name]
             if self._rounded.bits == 1:
-                _kernels.encode_signs(*values, *message, fields)
+                _kernels.encode_signs(*values, *into)
             else:
-                _kernels.encode_rounded(*values, self._rounded.bits, self._multipliers, *message, fields)
+                _kernels.encode_rounded(*values, self._rounded.bits, *into)
 
     def _hear(self, rows: Rows) -> None:
         self._heard = {}
@@ -49,7 +51,13 @@ class ByLoops(CompactChannel):
     def mix_others(self, piece: Piece) -> None:
         for lane in self._others:
             place = piece.width, piece.blocks.start
-            _kernels.mix_rounded(self._change[lane.name], *place, self._rounded.bits, *self._heard[lane.name])
+            _kernels.mix_rounded(
+                self._change[lane.name],
+                *place,
+                self._rounded.bits,
+                self._rounded.turn,
+                *self._heard[lane.name],
+            )
 
     def mix_parameters(self, piece: Piece) -> None:
         arrays = self._values, self._change["parameters"], self._earlier

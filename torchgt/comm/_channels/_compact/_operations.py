@@ -80,7 +80,8 @@ class ByOperations(CompactChannel):
                 piece.x.copy_(values)
                 values = views.x.flatten(1)
             values = values.unflatten(1, (-1, BLOCK // SCALED_TOGETHER, SCALED_TOGETHER))
-            self._rounded.encode(values, views.of(self._own[lane.name]), views.scratch)
+            squares = None if self._squares is None else self._squares[:, piece.columns]
+            self._rounded.encode(values, squares, views.of(self._own[lane.name]), views.scratch)
 
     def _hear(self, rows: Rows) -> None:
         self._heard = {
