@@ -181,7 +181,7 @@ def _add_eight(codes: Array, at: int, turn: int, weight: Any, total: Array) -> N
     for i in range(8):
         whole = 0
         for bit in range(8):
-            whole |= np.int64(codes[_at(at + 8 * bit + i)]) << bit
+            whole |= int(codes[_at(at + 8 * bit + i)]) << bit
         if whole & 127:
             number = _from_bfloat16(((whole & 127) + LOWEST_EXPONENT) << 7)
             total[_at(at + 8 * turn + i)] += weight * (number if whole >> 7 else -number)

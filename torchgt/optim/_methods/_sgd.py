@@ -20,7 +20,7 @@ class GTSGD(SGDLike):
 
     Args:
         params, lr, momentum, dampening, weight_decay, nesterov: As in `torch.optim.SGD`. A missing gradient
-            counts as zero, so decay and momentum still apply to it.
+            counts as zero, but a parameter decays only for the steps in which some node uses it.
         comm: By default the worker's inside `simulate`, else a `DistributedCommunicator` if there is a
             process group, else a single node.
         adapt_then_combine: Take x_{k+1} = W (x_k - lr d_k). It is stable at larger steps, but x then travels
