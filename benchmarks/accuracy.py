@@ -60,7 +60,7 @@ class Rank:
         self.images = images.flatten(1)
         self.test_images, self.test_labels = (tensor[rank::ranks] for tensor in data.test.tensors)
         self.mean_model = mlp(task.widths)
-        warnings.filterwarnings("ignore", ".*is not finite")  # the search tries steps that diverge
+        warnings.filterwarnings("ignore", ".*was skipped")  # the search tries steps that diverge
 
     def train(self, name: str, lr: float, seed: int, max_steps: int) -> Run:
         model = mlp(self.task.widths, seed)
@@ -71,11 +71,14 @@ class Rank:
         for steps in range(stretch, max_steps + stretch, stretch):
             dist.barrier()
             began, sent = time.perf_counter(), limited_links.bytes_carried() or 0
-            for _ in range(stretch):
-                index = torch.randint(len(self.labels), (self.task.batch,), generator=generator)
-                trainer.step(self.images.index_select(0, index), self.labels[index])
-            trainer.settle()  # on the clock, or an exchange would travel free during the test
-            dist.barrier()
+            try:
+                for _ in range(stretch):
+                    index = torch.randint(len(self.labels), (self.task.batch,), generator=generator)
+                    trainer.step(self.images.index_select(0, index), self.labels[index])
+                trainer.settle()  # on the clock, or an exchange would travel free during the test
+                dist.barrier() if trainer.comm is None else trainer.comm.average(0)  # which hears of a stop
+            except FloatingPointError:
+                break
             seconds += time.perf_counter() - began
             carried += (limited_links.bytes_carried() or 0) - sent
             if (accuracy := self.test(model)) is None:

@@ -15,7 +15,10 @@ def tune(loss_at: Callable[[float], float], start: float, factor: float = 2) -> 
             raise RuntimeError(
                 f"the loss still falls after {_MOST_TRIES} values; start elsewhere than {start:g}"
             )
-        loss = loss_at(start * factor ** untried[0])
+        try:
+            loss = loss_at(start * factor ** untried[0])
+        except FloatingPointError:  # it has diverged
+            loss = math.inf
         losses[untried[0]] = loss if math.isfinite(loss) else math.inf
         best = min(losses, key=losses.__getitem__)
     return {start * factor**power: losses[power] for power in sorted(losses)}

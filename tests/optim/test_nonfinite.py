@@ -1,5 +1,6 @@
 """One node's NaN is skipped with a warning, or raised, and never reaches another node."""
 
+import contextlib
 import warnings
 from datetime import timedelta
 
@@ -22,6 +23,7 @@ from tests.support.loops import (
     run,
 )
 from tests.support.stepping import take_step
+from torchgt.comm._protocol import _session
 
 
 def spoiled(model, node, value, fired):
@@ -298,7 +300,23 @@ def spoiled_process(rank):
         return ends_of(torchgt.DistributedCommunicator("path"), bad_parameter)
 
 
-def test_so_they_do_in_processes():
+def with_a_barrier(rank):
+    def spoil(node, k, x):
+        torch.distributed.barrier()
+        if (node, k) == (0, 5):
+            x.data[1] = torch.nan
+
+    _session._SECONDS_TO_TELL = 1
+    comm = torchgt.DistributedCommunicator(timeout=timedelta(hours=1))
+    with contextlib.suppress(RuntimeError):
+        return ends_of(comm, spoil)[0]
+
+
+def test_a_collective_of_the_users_own_does_not_hold_up_the_error():
+    assert "parameters of node 0 are not finite" in run_ranks(with_a_barrier, 2)[0]
+
+
+def test_processes_name_it_too():
     assert_node_0_alone_is_spoiled_and_named(run_ranks(spoiled_process, 4))
 
 

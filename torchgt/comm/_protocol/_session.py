@@ -14,6 +14,8 @@ from ._network import Network
 from ._notes import Notes
 from ._roll_call import DIVERGED, REFUSED
 
+_SECONDS_TO_TELL = 20  # the other nodes may be waiting for this one in a collective of the user's own
+
 
 @dataclasses.dataclass
 class Line:
@@ -124,7 +126,8 @@ class Session:
         """Raise, after telling the other nodes why, unless they can do without this one or cannot be told."""
         is_own = isinstance(error, FloatingPointError)
         if self.is_open and self.transport.checked and not (is_own and self.network.conditions):
-            with contextlib.suppress(CommunicationError), self.leaving():
+            impatient = self.network.control.impatient(_SECONDS_TO_TELL)
+            with contextlib.suppress(CommunicationError), impatient, self.leaving():
                 self.network.roll_call("step", {DIVERGED if is_own else REFUSED: str(error)})
         raise error
 

@@ -72,6 +72,10 @@ class Transport:
         """Whether other traffic of this process may deadlock with a transfer that is left in flight."""
         return False
 
+    def impatient(self, seconds: float) -> contextlib.AbstractContextManager[None]:
+        """Within the block, wait no longer than this for another rank."""
+        return contextlib.nullcontext()
+
     def new_tag(self) -> int:
         """A tag never used before. All ranks ask together, after a roll call, and get the same one."""
         return FIRST_SESSION_TAG

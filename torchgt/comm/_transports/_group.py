@@ -92,6 +92,14 @@ class GroupTransport(Transport):
             )
         return group
 
+    @contextlib.contextmanager
+    def impatient(self, seconds: float) -> Iterator[None]:
+        usual, self.timeout = self.timeout, min(self.timeout, timedelta(seconds=seconds))
+        try:
+            yield
+        finally:
+            self.timeout = usual
+
     def new_tag(self) -> int:
         self.ledger.next_tag += 1
         return self.ledger.next_tag - 1
