@@ -65,3 +65,22 @@ def test_damped_weights_take_the_state_of_the_undamped_ones_and_of_no_others():
     now = Topology.from_schedule([topology.hypercube(16), topology.ring(16)])._mixing
     assert now.digest != before.digest and now.takes_state_of(before.digest)
     assert not now.takes_state_of(topology.ring(16)._mixing.digest)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(torchgt.FROST, {}), (torchgt.GTSGD, {"compressor": torchgt.compression.Quantize(8)})],
+)
+def test_state_that_was_saved_on_metropolis_weights_resumes_on_the_default(method, options):
+    x, targets = torch.zeros(16, dtype=torch.float64, requires_grad=True), torch.arange(16.0).double().sin()
+    saved = None
+    for weights, steps in ("metropolis", 10), ("auto", 700):
+        comm = torchgt.MatrixCommunicator(topology.hypercube(16, weights=weights))
+        optimizer = method([x], lr=0.03, comm=comm, **options)
+        if saved:
+            optimizer.load_state_dict(saved)
+        for _ in range(steps):
+            x.grad = x.detach() - targets
+            optimizer.step()
+        saved = optimizer.state_dict()
+    assert (x - targets.mean()).abs().max() < 1e-6

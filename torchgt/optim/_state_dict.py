@@ -175,12 +175,15 @@ def _check_origin(about: Mapping[str, Any], method: Method, comm: Communicator) 
             "replicas: each must save and load its own state, as torchgt.save_checkpoint does"
         )
     reason = traits_of(method.rule).refuses.get("another_topology")
-    if reason and about["topology"] != network_of(comm).weights.digest:
+    is_same_topology = network_of(comm).weights.takes_state_of(about["topology"])
+    if reason and not is_same_topology:
         raise ValueError(
             f"this state is from another topology, and {method.name} cannot take it: {reason}. Use the "
             "topology that saved it, or start a new optimizer"
         )
     options = _options(method, comm)
+    if is_same_topology and "topology" in options:
+        options["topology"] = about["topology"]
     for name in {**options, **about["options"]}:
         if (theirs := about["options"].get(name)) != options.get(name):
             raise ValueError(
