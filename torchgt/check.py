@@ -182,7 +182,7 @@ def _simulated(train: Train, tolerance: float, device: torch.device) -> None:
     torch.testing.assert_close(_simulate(train, device, 4), _expected(train, 4), rtol=0, atol=tolerance)
 
 
-def _distributed(train: Train, tolerance: float, device: torch.device, group: Any = None) -> None:
+def _distributed(train: Train, tolerance: float, device: torch.device, *, group: Any = None) -> None:
     comm = torchgt.DistributedCommunicator(group=group, timeout=_TIMEOUT)
     actual = train(comm, device)
     comm.close()
@@ -240,8 +240,8 @@ def _in_one_process(device: torch.device, skipped: list[str]) -> Checks:
 
 
 def _in_a_group(device: torch.device) -> Checks:
-    for name, how in _FOR_ONE_NODE_EACH.items():
-        yield name, functools.partial(_distributed, *how, device)
+    for name, (train, tolerance) in _FOR_ONE_NODE_EACH.items():
+        yield name, functools.partial(_distributed, train, tolerance, device)
     yield "FSDP2's tensors", functools.partial(_distributed, _sharded, 1e-4, device)
     if dist.get_backend() == "nccl":
         yield _NEVER_WAITS, functools.partial(_distributed, _no_waiting, 1e-2, device)
@@ -249,7 +249,10 @@ def _in_a_group(device: torch.device) -> Checks:
         if dist.get_world_size() == 1:
             yield "messages to itself", functools.partial(_to_itself, device)
     second = dist.new_group(backend="gloo", timeout=_TIMEOUT)
-    yield "a second group, over gloo", functools.partial(_distributed, *_FOR_ALL["GTSGD"], device, second)
+    yield (
+        "a second group, over gloo",
+        functools.partial(_distributed, *_FOR_ALL["GTSGD"], device, group=second),
+    )
 
 
 def _say(text: str) -> None:

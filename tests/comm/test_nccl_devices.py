@@ -32,14 +32,13 @@ def test_parameters_on_the_cpu_travel_by_way_of_the_gpu(monkeypatch):
         return operation(op, tensor.held, **options)
 
     def worker(group):
-        monkeypatch.setattr(dist, "get_backend_config", lambda group: f"{strict_mps.DEVICE.type}:nccl")
         with strict_mps._Factories():
             return run(torchgt.DistributedCommunicator("complete", group=group))
 
     operation = strict_nccl.operation
     monkeypatch.setattr(strict_nccl, "operation", on_the_device_only)
     monkeypatch.setattr(torch.accelerator, "device_index", contextlib.nullcontext)
-    for results in strict_nccl.run_on_nccl(monkeypatch, worker, 3):
+    for results in strict_nccl.run_on_nccl(monkeypatch, worker, 3, strict_mps.DEVICE.type):
         assert results.mean(dim=1).tolist() == pytest.approx([1, 2, 1, 2], abs=0.01)
 
 

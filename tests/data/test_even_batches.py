@@ -176,7 +176,7 @@ def test_a_run_resumes_from_any_batch_of_a_pass(tmp_path, name):
         return seen
 
     whole = torchgt.simulate(lambda comm: run(comm, tmp_path), torchgt.topology.ring(2))
-    assert [len(seen) for seen in whole] == [10, 10]
+    assert [*map(len, whole), len(list(tmp_path.iterdir()))] == [10, 10, 10]
     for folder in sorted(tmp_path.iterdir())[:6]:
         assert torchgt.simulate(lambda comm, at=folder: run(comm, at), torchgt.topology.ring(2)) == whole
 

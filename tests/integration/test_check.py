@@ -74,7 +74,7 @@ def test_the_checks_for_one_gpu_pass_on_stand_ins(monkeypatch):
 
     def lone_rank(group):
         check._to_itself(cpu, group)
-        check._distributed(*check._FOR_ONE_NODE_EACH["collectives between steps"], cpu, group)
+        check._distributed(*check._FOR_ONE_NODE_EACH["collectives between steps"], cpu, group=group)
         return group.collectives
 
     assert run_on_nccl(monkeypatch, lone_rank, 1)[0] > 3

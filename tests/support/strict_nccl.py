@@ -141,7 +141,7 @@ def _run_collective(calls):
             call.received = [(call.tensors[0], sum(inputs) if call.kind == "all_reduce" else inputs[0])]
 
 
-def run_on_nccl(monkeypatch, worker, size):
+def run_on_nccl(monkeypatch, worker, size, device="cpu"):
     """Call ``worker(group)`` for each rank, and return the results. Every call must finish in the end."""
     network = Network(size)
 
@@ -160,7 +160,7 @@ def run_on_nccl(monkeypatch, worker, size):
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(size) as pool:
         patch.setattr(dist, "is_initialized", lambda: True)
-        patch.setattr(dist, "get_backend_config", lambda group: "cpu:nccl")
+        patch.setattr(dist, "get_backend_config", lambda group: f"{device}:nccl")
         patch.setattr(dist, "get_process_group_ranks", lambda group: list(range(size)))
         patch.setattr(dist, "P2POp", operation)
         patch.setattr(dist, "batch_isend_irecv", batch_isend_irecv)
