@@ -191,3 +191,14 @@ def test_a_place_is_refused_by_a_pass_of_another_length_and_forgotten_once_the_p
     for state, expected in ((batches.state_dict(), "abc"), (within, "bc")):
         batches.load_state_dict(state)
         assert ["".join(batches), "".join(batches)] == [expected, "abc"]
+
+
+@pytest.mark.parametrize("name", ["list", "ours", "ours, saved alone"])
+def test_a_refused_load_leaves_an_open_loop_as_it_was(tmp_path, name):
+    batches = even_batches(loader := LOADERS[name](3))
+    state = {"data": loader if name.endswith("alone") else batches}
+    torchgt.save_checkpoint(tmp_path, {**state, "other": ComponentLoader(range(1))})
+    for _ in batches:
+        with pytest.raises(ValueError, match="'other' refused"):
+            torchgt.load_checkpoint(tmp_path, {**state, "other": ComponentLoader(range(2))})
+    assert len(list(batches)) == 3

@@ -25,6 +25,8 @@ from .._utils._sharding import (
     shards_of,
 )
 from .._utils._warn import warn
+from ..data._even import owner_of
+from ..data._passes import keep_pass
 from ..data._place import load_place, saved_place
 from ..optim._interface._layout import trainable
 from ..optim._optimizer import DecentralizedOptimizer, announce_move, prepare_load
@@ -226,6 +228,7 @@ class Restore:
             check_shapes(name, {name: saved}, {name: target}, sharding)
             self._weights.append((target, saved))
         else:
+            self._undo.append(keep_pass(owner_of(target)))
             self._trials.append((name, *_accessors(target), saved))
 
     def attempt(self) -> None:

@@ -112,6 +112,11 @@ class _Evened(Generic[Batch]):
             _place.end(self._owner, place)
 
 
+def owner_of(value: Any) -> Any:
+    """Under which object the place of `value` is kept."""
+    return value._owner if isinstance(value, _Evened) else value  # noqa: SLF001
+
+
 class _Counted(_Evened[Batch]):
     """A loader that is started again until it has given a known number of batches."""
 

@@ -1,12 +1,12 @@
 """What the loaders share: the order of each pass, and a place in it that can be saved."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._utils._arguments import as_integer
-from ._place import load_place, saved_place
+from ._place import keep_place, load_place, saved_place
 from ._random import ORDER, private_random
 
 
@@ -94,3 +94,16 @@ class Passes:
     def _batch(self, items: np.ndarray) -> Any:
         """What to yield for these items, `[nodes held here, width]`."""
         raise NotImplementedError
+
+
+def keep_pass(loader: Any) -> Callable[[], None]:
+    """What completes the undoing of a load. Loading the earlier state would alone cut off an open loop."""
+    kept = dict(vars(loader)) if isinstance(loader, Passes) else {}
+    undo_place = keep_place(loader)
+
+    def undo() -> None:
+        for name, value in kept.items():
+            setattr(loader, name, value)
+        undo_place()
+
+    return undo

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,3 +56,18 @@ def load_place(owner: Any, state: Mapping[str, Any]) -> None:
         _loaded.pop(owner, None)
         if "even_batches" in state:
             _loaded[owner] = Place(**state["even_batches"])
+
+
+def keep_place(owner: Any) -> Callable[[], None]:
+    """What undoes `load_place`, so that a pass that is under way goes on being followed."""
+    kept = []
+    with contextlib.suppress(TypeError):
+        kept = [(places, places.get(owner)) for places in (_under_way, _loaded)]
+
+    def undo() -> None:
+        for places, place in kept:
+            places.pop(owner, None)
+            if place:
+                places[owner] = place
+
+    return undo
