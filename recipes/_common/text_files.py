@@ -14,7 +14,7 @@ _UNICODE = ["utf_8", "ascii", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf
 # Those in wide use, the commonest first. Rarer ones often win a guess by chance.
 _CODE_PAGES = [
     *("cp1252", "cp1251", "koi8_r", "cp1253", "cp1255", "cp1256"),
-    *("gb18030", "cp932", "euc_jp", "iso2022_jp", "euc_kr"),
+    *("gb18030", "cp932", "euc_jp", "iso2022_jp", "euc_kr", "cp1250", "iso8859_2", "cp866"),
 ]
 _CONTROL = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")  # but for those that terminals and printers obey
 
@@ -85,7 +85,8 @@ def decode(data: bytes) -> tuple[str, str | None]:
         raise NotText("binary, or in an unknown encoding")
     # Its `best()` prefers whichever joins more bytes, and so reads English with curly quotes as Japanese.
     ranks = [min(map(encodings.index, each.could_be_from_charset)) for each in matches]
-    rank, match = min(zip(ranks, matches, strict=True), key=lambda it: (it[0] > 0, it[1].chaos, it[0]))
+    ranked = zip(ranks, matches, strict=True)
+    rank, match = min(ranked, key=lambda it: (it[0] > 0, round(it[1].chaos, 1), it[0]))
     text = str(match).replace("\ufeff", "").rstrip("\x1a\0")
     if len(_CONTROL.findall(text)) > len(text) / 100 or text.startswith("%PDF-"):
         raise NotText("binary")

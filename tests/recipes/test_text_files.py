@@ -44,7 +44,7 @@ def test_unicode_needs_no_guess(encoding, mark):
     ("language", "encoding"),
     [
         *((language, "cp1252") for language in ("German", "Spanish", "English")),
-        *(("Russian", page) for page in ("cp1251", "koi8_r")),
+        *(("Russian", page) for page in ("cp1251", "koi8_r", "cp866")),
         *(("Japanese", page) for page in ("cp932", "euc_jp", "iso2022_jp")),
         ("Greek", "cp1253"),
         ("Korean", "euc_kr"),
