@@ -1,11 +1,9 @@
 """A mean is never silently a node's own value, whoever comes late or goes early."""
 
-import os
 from datetime import timedelta
 
 import pytest
 import torch
-from _open.crew import assembled
 from torch import nn
 
 import torchgt
@@ -109,21 +107,16 @@ def test_an_average_waits_for_a_node_that_is_about_to_be_present():
     assert simulate_open(worker, 2, delay=0.1, events=[(1, "start", 1)])[0] == ([0], 0.5)
 
 
-def average_and_end(site):
-    comm = site.connect(20, min_nodes=2)
-    mean = comm.average(torch.full((4_000_000,), float(site.node)))  # more than a link has room for
-    site.report(mean=mean.unique().tolist()) if site.node else os._exit(0)
-
-
-@pytest.mark.alone
 def test_a_node_that_ends_at_once_after_an_average_has_delivered_it():
-    with assembled(2) as crew:
-        for node in range(2):
-            crew.start(node, average_and_end)
-        crew.finish()
-        assert [each["mean"] for each in crew.reports("mean")] == [[0.5]]
+    def worker(comm):
+        mean = comm.average(torch.full((2_000_000,), float(comm.node)))  # more than a link has room for
+        comm._network.member.driver.stop()
+        comm._network.member.is_closed = True
+        return mean[-1].item()
+
+    assert simulate_open(worker, 2, delay=0.01) == {0: 0.5, 1: 0.5}
 
 
 def test_nodes_that_leave_together_do_not_accuse_each_other(caplog):
-    simulate_open(lambda comm: Node(comm).train(10), 8, delay=0.01)
+    simulate_open(lambda comm: Node(comm).train(10), 8)
     assert not caplog.messages

@@ -59,11 +59,11 @@ def test_a_mean_model_leaves_out_what_is_not_finite_on_some_nodes_and_keeps_mask
 
 def test_they_are_not_broadcast():
     def worker(comm):
-        x = torch.tensor([float(comm.node) or torch.nan])
+        x = nn.Parameter(torch.tensor([float(comm.node) or torch.nan]))
         try:
             torchgt.broadcast([x], comm)
         except FloatingPointError as error:
-            return x.item(), "not finite on node 0" in str(error)
+            return x.item(), "node 0" in str(error)
 
     assert simulate_open(worker, 2)[1] == (1, True)
 

@@ -65,6 +65,17 @@ def test_nodes_that_count_epochs_of_their_own_do_not_drive_each_others_rates_dow
     )
 
 
+def test_a_schedule_may_trail_by_a_few_steps():
+    def worker(comm):
+        node = Node(comm, torchgt.DSGD)
+        for step in comm.steps(60):
+            node.optimizer.param_groups[0]["lr"] = 0.1 / max(step - 2 * comm.node, 1)
+            node.step()
+        return step
+
+    assert simulate_open(worker, 3, step_time={1: 0.15})[2] == 59
+
+
 @pytest.mark.parametrize(
     ("kind", "option", "nodes", "odd", "leaves"),
     [

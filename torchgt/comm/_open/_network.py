@@ -162,11 +162,4 @@ def _means_of_finite(network: OpenNetwork, tensors: Mapping[str, Tensor], call: 
 def _first(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> Iterator[tuple[str, Tensor]]:
     data, views = _flatten(tensors, lambda tensor: tensor.dtype)
     result = network.meet(FIRST, call, _collectives.describe(network, tensors), data)
-    for name, value in views(result.data) if call == "broadcast" else ():
-        own = tensors[name]
-        if not is_finite(value) and is_finite(own) and (own.requires_grad or value.isnan().any()):
-            raise FloatingPointError(
-                f"{name} is not finite on node {network.present()[0]}, so {call}() has changed nothing on "
-                f"node {network.member.node}. Start that node again, and it will catch up"
-            )
     return ((name, value.to(tensors[name].device, copy=True)) for name, value in views(result.data))

@@ -8,6 +8,7 @@ from .._overlay._messages import Card
 from ._member import Member
 
 _REMEMBERED = 256  # steps whose settings are kept, to compare with those of slower and faster nodes
+_LAG = 20  # steps by which a schedule may trail another node's, as after steps that GradScaler skipped
 _LASTING = 4  # comparisons in a row. A node that has just skipped steps may be off for a moment
 _LR = (
     "lr",
@@ -47,9 +48,16 @@ class SettingsWatch:
         for other in [key for key in used if key != own_id] if who == own_id else [who]:
             verdict = self._verdicts.setdefault(other, _Verdict())
             verdict.step = step
-            verdict.differing = [] if used[other] == own else [*verdict.differing, step][-_LASTING:]
+            agrees = (
+                used[other] == own or self._trails(own_id, other, step) or self._trails(other, own_id, step)
+            )
+            verdict.differing = [] if agrees else [*verdict.differing, step][-_LASTING:]
             if len(verdict.differing) == _LASTING:
                 self._settle(other, verdict.differing[0], *(_MOMENTUM if used[other][:1] == own[:1] else _LR))
+
+    def _trails(self, one: str, other: str, step: int) -> bool:
+        earlier = (self._used.get(each, {}).get(other) for each in range(step - _LAG, step))
+        return self._used[step][one] in earlier
 
     def _settle(self, other: str, since: int, option: str, advice: str) -> None:
         member, peer = self._member, self._member.peer
