@@ -7,7 +7,7 @@ from .._models._collectives import broadcast
 from .._utils import _trees
 from ..comm import Communicator
 from ..comm._communicator import network_of
-from ..comm._open._handover import Handover
+from ..comm._open._joining._handover import Handover
 from ..comm._open._network import OpenNetwork
 from ..optim._optimizer import _optimizers
 from ._entries import flatten, refuse_state_dicts, shards_in

@@ -9,8 +9,8 @@ from typing import Any
 
 from ..._utils._arguments import as_integer
 from .._overlay import _addresses
-from . import _secret
 from ._communicator import TIMEOUT, OpenCommunicator, Plan
+from ._joining import _secret
 
 
 def connect(

@@ -24,7 +24,7 @@ from .._protocol._network import Network
 from .._transports._base import Transport
 from ._channel import OpenChannel
 from ._codes import is_finite
-from ._handover import Handover
+from ._joining._handover import Handover
 from ._meeting import meet
 from ._member import Member
 from ._progress import Progress

@@ -10,7 +10,7 @@ from .._errors import Disagreement
 from .._overlay._messages import NEVER, Card, printable
 from .._overlay._roster import log
 from .._protocol._roll_call import digest
-from ._handover import Handover
+from ._joining._handover import Handover
 from ._member import Member
 from ._progress import Progress
 

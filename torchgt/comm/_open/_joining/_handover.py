@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from .._errors import CommunicationError, Disagreement
-from .._overlay._connection import Connection
-from .._overlay._mail import is_responsive
-from .._overlay._messages import NEVER, Card, Reply, Request, Spot, printable
-from .._overlay._roster import log
-from ._member import Member
-from ._progress import Progress
+from ..._errors import CommunicationError, Disagreement
+from ..._overlay._connection import Connection
+from ..._overlay._mail import is_responsive
+from ..._overlay._messages import NEVER, Card, Reply, Request, Spot, printable
+from ..._overlay._roster import log
+from .._member import Member
+from .._progress import Progress
+from .._schedules import Schedulers
 from ._runs import Run, intrusion
-from ._schedules import Schedulers
 
 _CALL_IT = "Call torchgt.catch_up({'model': model, 'optimizer': optimizer}, comm) before the loop"
 

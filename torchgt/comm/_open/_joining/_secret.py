@@ -8,7 +8,7 @@ import string
 import tempfile
 from pathlib import Path
 
-from .._overlay import _addresses
+from ..._overlay import _addresses
 
 _SHORTEST = 32
 _FEWEST_BITS = 64

@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from .._errors import Disagreement
-from .._overlay._messages import Card
+from ..._errors import Disagreement
+from ..._overlay._messages import Card
 
 
 @dataclasses.dataclass(frozen=True)
