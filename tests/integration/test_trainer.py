@@ -45,7 +45,8 @@ def test_default_arguments_train_one_model_for_the_longest_nodes_epochs(results)
 
 
 def test_arguments_that_saw_one_process_are_refused_only_if_the_nodes_have_the_same_data(results):
-    assert all("Pass use_cpu=True" in error for error in results("early: by index"))
+    saw_one = results("early: index") == [0, 0]  # older releases of Accelerate see both
+    assert ["Pass use_cpu=True" in str(error) for error in results("early: by index")] == [saw_one] * 2
     assert results("early: by rank") == [2, 2]
 
 

@@ -360,6 +360,7 @@ def before_the_import(root):
             return TrainingArguments(root)
 
     args = early()
+    yield "early: index", args.process_index
     yield "early: by index", outcome(GossipTrainer, Pull(), args, train_dataset=TARGETS[args.process_index])
     yield "early: by rank", GossipTrainer(Pull(), early(), train_dataset=TARGETS[NODE]).comm.num_nodes
 

@@ -85,10 +85,10 @@ class GossipTrainer(Trainer):
         ):
             method = getattr(self, name)
             setattr(self, name, functools.wraps(method)(functools.partial(around, method)))
-        _weights.equalize(self._model, self.comm)
         data = self.eval_dataset if self.train_dataset is None else self.train_dataset
         if launched is not args and data is not None:
             _launch.require_own_data(data, self.comm)
+        _weights.equalize(self._model, self.comm)
 
     @property
     def _model(self) -> nn.Module:
