@@ -25,6 +25,14 @@ NEVER_QUICK = (
 )
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_state(tmp_path_factory):
+    """An open network on loopback keeps a secret there."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--quick",

@@ -51,7 +51,7 @@ def import_graph(package):
 
 def test_there_is_no_circle_of_imports():
     graph = import_graph(PACKAGE)
-    assert graph.has_edge("torchgt.optim._engine._session", "torchgt.comm._protocol._session")
+    assert graph.has_edge("torchgt.optim._guards._session", "torchgt.comm._protocol._session")
     assert list(nx.simple_cycles(graph)) == []
 
 

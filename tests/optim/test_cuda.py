@@ -29,7 +29,7 @@ from tests.support.loops import (
 )
 from tests.support.stepping import take_step
 from torchgt.comm._transports import _gloo
-from torchgt.optim._engine import _finite
+from torchgt.optim._guards import _finite
 
 aten = torch.ops.aten
 

@@ -1,14 +1,13 @@
 """The part of a run's state that is the same on every node, or nearly: models, moments and schedulers."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 
 from .._utils import _trees
 from .._utils._placeholders import refuse_lazy, refuse_meta
@@ -131,11 +130,3 @@ class Shared:
                 scheduler.load_state_dict(saved)
 
         return commit
-
-    def skip(self, steps: int) -> None:
-        for scheduler in self.schedulers.values():
-            if not isinstance(scheduler, ReduceLROnPlateau):  # which counts results, not steps
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", ".*lr_scheduler.step")  # before the optimizer's first
-                    for _ in range(steps):
-                        scheduler.step()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._utils import _registry
+from .._utils import _owners
 from .._utils._devices import widened
 from .._utils._placeholders import is_placeholder, materialize, refuse_meta
 from .._utils._sharding import Shards, describe, is_sharded, local, reshard, sharded_like
@@ -180,4 +180,4 @@ def _tensors(source: Any, comm: Communicator, buffers: bool = False) -> dict[str
 
 def _check_stacking(tensors: Iterable[Tensor], comm: Communicator) -> None:
     if not comm.stacked:
-        _registry.refuse_stacked(tensors)
+        _owners.refuse_stacked(tensors)

@@ -12,6 +12,7 @@ from .._utils._internals import BatchNorm, pytree
 from .._utils._random_state import get_random_state, set_random_state
 from .._utils._sharding import is_sharded, reshard
 from ..comm import Communicator
+from ..comm._collectives import average
 from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ._collectives import average_state_dict
@@ -74,7 +75,8 @@ def mean_model(
     if batches is None:
         for name, own in _batch_norms(model).items():
             offsets = widened(own.running_mean) - widened(layers[name].running_mean)
-            pooled = comm.average(widened(own.running_var) + offsets.square())
+            spread = {name: widened(own.running_var) + offsets.square()}
+            pooled = average(network_of(comm), spread, "mean_model")[name]
             layers[name].running_var.copy_(like(pooled, own.running_var))
     elif layers:
         before = get_random_state()  # a loader that shuffles draws from it

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._utils import _registry
+from .._utils import _owners
 from .._utils._arguments import as_integer
 from .._utils._internals import pytree, share_members
 from .._utils._placeholders import refuse_lazy
@@ -53,11 +53,11 @@ class StackedModule(nn.Module):
         share_members(self, self._template)
         self.training = module.training
         self._loops: set[Any] = set()
-        _registry.stacked_modules.add(self)
+        _owners.stacked_modules.add(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _registry.stacked_modules.add(self)
+        _owners.stacked_modules.add(self)
 
     def train(self, mode: bool = True) -> Self:
         self._template.train(mode)

@@ -6,11 +6,23 @@ import threading
 import time
 import weakref
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 M = TypeVar("M", bound=nn.Module)
+
+stacked_modules: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def refuse_stacked(tensors: Iterable[Tensor]) -> None:
+    """Without a stacked communicator, a `StackedModule`'s nodes would silently train apart."""
+    ids = set(map(id, tensors))
+    if any(id(param) in ids for module in list(stacked_modules) for param in module.parameters()):
+        raise ValueError(
+            "these parameters belong to a StackedModule, so they need a stacked communicator: pass "
+            "comm=MatrixCommunicator(topology), or DistributedCommunicator(topology, stacked=True)"
+        )
 
 
 def live_modules(kind: type[M]) -> list[M]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils import _registry
+from .._utils import _owners
 from .._utils._arguments import as_integer, check_choice
 from .._utils._internals import HandlesLossScaling, not_compiled, optimizer_hooks
 from ..comm._channels._exchange import Exchange
@@ -16,9 +16,9 @@ from ..comm._default import expect_model_of, is_outgrown, resolve
 from . import _compatibility, _frameworks
 from ._clipping import Limit
 from ._engine._engine import Engine
-from ._engine._finite import POLICIES
-from ._engine._session import TrainingSession
 from ._estimators._components import Components
+from ._guards._finite import POLICIES
+from ._guards._session import TrainingSession
 from ._interface import Estimator, Rule, Step
 from ._interface._layout import Layout, check_parameter, is_trainable, trainable
 from ._interface._sharded import shards_of_parameters
@@ -128,7 +128,7 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         for key in {"params", "param_names"} & group.keys():
             group[key] = [group[key][i] for i in keep]
         if not self.comm.stacked:
-            _registry.refuse_stacked(group["params"])
+            _owners.refuse_stacked(group["params"])
         first = sum(len(each["params"]) for each in self.param_groups)
         for number, param in enumerate(group["params"], first):
             if is_trainable(param):

@@ -16,6 +16,10 @@ from ...comm._communicator import Communicator
 from ...comm._open._channel import OpenChannel
 from ...compression import Compact
 from .._compatibility import takes_nonlinear
+from .._guards._ddp import warn_of_ddp
+from .._guards._finite import FiniteGuard
+from .._guards._session import TrainingSession, checksum
+from .._guards._start import Start
 from .._interface import Estimator, Rule, Step, Workspace
 from .._interface._layout import MASTER, Layout, Segment
 from .._interface._store import Store
@@ -23,12 +27,8 @@ from .._interface._traits import traits_of
 from .._method import Method
 from .._torch_clipping import ClipCalls
 from . import _blocks, _pieces
-from ._ddp import warn_of_ddp
-from ._finite import FiniteGuard
 from ._form import Compiled
-from ._session import TrainingSession, checksum
 from ._slips import Watched
-from ._start import Start
 from ._upkeep import Pending, Upkeep
 from ._usage import Usage
 

@@ -1,0 +1,1 @@
+"""What every optimizer checks, before its first message and at each step."""
