@@ -27,6 +27,7 @@ from ._models._metrics import mean_metrics
 from ._utils._internals import monitoring_methods, replace_sigterm_broadcasts, set_received_sigterm
 from .comm import DistributedCommunicator, _default
 from .comm._communicator import network_of
+from .data._place import after_pass
 from .optim._optimizer import DecentralizedOptimizer, engine_of, method_of
 
 __all__ = ["GossipStrategy"]
@@ -148,6 +149,11 @@ class GossipStrategy(DDPStrategy):
                 "GossipStrategy writes to a local or mounted folder, and takes no storage_options"
             )
         self._agree_on(filepath, "save_checkpoint")
+        loop = checkpoint.get("loops", {}).get("fit_loop", {})
+        if loop.get("epoch_loop.batch_progress", {}).get("is_last_batch"):
+            # Lightning resumes at the next epoch, which the rest of this pass would leave empty.
+            loaders = loop["state_dict"].get("combined_loader", [])
+            loaders[:] = map(after_pass, loaders)
         # With save_last="link" this may be a link to another checkpoint. It goes once the save is whole.
         path = Path(filepath).expanduser()
         folder = path.with_name(f"{path.name}.saving") if path.is_symlink() else filepath

@@ -64,6 +64,10 @@ def test_an_overflow_on_one_lightning_node_lowers_only_its_scale(results):
     assert results("lightning", "overflow") == [(4, True), (2, True)]
 
 
+def test_a_checkpoint_at_an_epochs_last_batch_does_not_cost_the_next_epoch(results):
+    assert results("lightning", "steps of evened epochs") == [(4, 8)] * 2
+
+
 def files(*names):
     return [f"{name}.ckpt/node-{node}.pt" for name in names for node in (0, 1)]
 

@@ -110,14 +110,15 @@ class Module(lightning.LightningModule):
         return plain(self.net.state_dict())
 
 
-def fit(module, ckpt_path=None, shuffle=False, data=None, **options):
+def fit(module, ckpt_path=None, shuffle=False, data=None, wrap=lambda loader: loader, **options):
     quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
     options = {"max_epochs": 2, "enable_checkpointing": "callbacks" in options, **quiet, **options}
     strategy = GossipStrategy("ring")
     trainer = lightning.Trainer(
         accelerator="cpu", devices=2, strategy=strategy, use_distributed_sampler=False, **options
     )
-    trainer.fit(module, DataLoader(local_data() if data is None else data, 2, shuffle), ckpt_path=ckpt_path)
+    loader = DataLoader(local_data() if data is None else data, 2, shuffle)
+    trainer.fit(module, wrap(loader), ckpt_path=ckpt_path)
     return module
 
 
@@ -191,6 +192,13 @@ def with_lightning(root):
     resumable("cut", 2)
     yield "resume", (undisturbed, resumable("cut", 3, "last"))
     yield "files", files(root / "whole")
+
+    def evened(epochs, ckpt_path=None):
+        at_the_last_batch = ModelCheckpoint(root / "evened", save_last=True, every_n_train_steps=BATCHES)
+        options = {"wrap": torchgt.even_batches, "max_epochs": epochs, "callbacks": [at_the_last_batch]}
+        return fit(Module(), ckpt_path, **options).trainer.global_step
+
+    yield "steps of evened epochs", (evened(1), evened(2, "last"))
     module = fit(Module(), max_epochs=1)
     module.trainer.validate(module, DataLoader(local_data(), 2), root / "whole" / "last.ckpt", False)
     yield "validation of a checkpoint", (undisturbed, module.bits())

@@ -71,3 +71,11 @@ def keep_place(owner: Any) -> Callable[[], None]:
                 places[owner] = place
 
     return undo
+
+
+def after_pass(state: Any) -> Any:
+    """The state of one of torchgt's loaders, once its pass has been left. Any other is returned as it is."""
+    if not isinstance(state, Mapping) or not ("even_batches" in state or {"passes", "taken"} <= state.keys()):
+        return state
+    left = {key: after_pass(value) for key, value in state.items() if key != "even_batches"}
+    return left | {"taken": None} if "passes" in left else left
