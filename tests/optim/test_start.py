@@ -1,5 +1,8 @@
 """Nodes start from node 0's parameters, once the order of those has been checked."""
 
+import gc
+import weakref
+
 import pytest
 import torch
 from torch import nn
@@ -7,6 +10,7 @@ from torch import nn
 import torchgt
 from tests.support.harness import run_ranks
 from tests.support.loops import assert_close, backward_of, build, every_method, flat, mlp, noise, run, train
+from torchgt._utils._owners import live_modules
 from torchgt.compression import Quantize
 from torchgt.topology import ring
 
@@ -166,3 +170,15 @@ def test_other_names_for_the_same_order_are_no_fault():
         return flat(model)
 
     assert_close(*torchgt.simulate(worker, ring(2)), 0)
+
+
+def test_the_search_for_models_keeps_nothing_alive():
+    model = nn.Linear(1, 1)
+    gc.disable()
+    try:
+        assert model in live_modules(nn.Module)
+        reference = weakref.ref(model)
+        del model
+        assert reference() is None
+    finally:
+        gc.enable()

@@ -31,8 +31,10 @@ def live_modules(kind: type[M]) -> list[M]:
     for each in kinds:
         kinds.extend(each.__subclasses__())
     # All in one call into C. Another thread that is building a tuple fails if it finds the tuple held here.
-    objects, again = itertools.tee(itertools.chain.from_iterable(map(gc.get_objects, [None])))
-    return list(itertools.compress(objects, map(set(kinds).__contains__, map(type, again))))
+    objects: list[Any] = []
+    fill, empty = map(objects.extend, map(gc.get_objects, [None])), map(list.clear, [objects])
+    found = itertools.compress(objects, map(set(kinds).__contains__, map(type, objects)))
+    return list(itertools.chain(filter(None, fill), found, filter(None, empty)))
 
 
 def parameters_of(model: nn.Module) -> dict[str, Tensor]:

@@ -79,7 +79,7 @@ class Clipper:
 
     def factors(self, step: Step, direction: Tensor) -> Tensor | None:
         """What to multiply `direction` by, in its shape, or None if there is no limit."""
-        if not (self.limits and direction.numel()):
+        if not (self.limits and step.segments):  # an empty shard still takes part in the norm
             return None
         start = step.segments[0].columns.start
         if self._pieces is not None:
