@@ -78,7 +78,7 @@ def test_features_that_would_take_160_gb_if_dense_are_fitted(method):
 @pytest.mark.parametrize("labels", [(0, 1), (-1, 1), (1, 2)])
 def test_a_libsvm_file_is_fitted_to_scikit_learns_optimum(tmp_path, labels):
     datasets, models = (pytest.importorskip(f"sklearn.{name}") for name in ("datasets", "linear_model"))
-    features = sparse.random_array((120, 30), density=0.2, rng=0)
+    features = sparse.random_array((120, 30), density=0.2, random_state=0)
     classes = np.take(labels, features @ np.linspace(-1, 1.5, 30) > 0.3)
     datasets.dump_svmlight_file(features.toarray(), classes, str(tmp_path / "train"), zero_based=False)
 
