@@ -113,12 +113,15 @@ def first_step(*changes):
     """Of two tensors on two nodes, whose every gradient is 3, at a rate of 1."""
     params = [torch.zeros(2, 1, requires_grad=True) for _ in range(2)]
     optimizer = torchgt.GTSGD(params, 1.0, comm=torchgt.MatrixCommunicator(ring(2)))
-    for param in params:
-        param.grad = torch.full((2, 1), 3.0)
+    params[0].grad, params[1].grad = torch.full((2, 2, 1), 3.0)  # views of one buffer
     for change in changes:
         change(params)
     optimizer.step()
     return pytest.approx([-param[0].item() for param in params], rel=1e-5)
+
+
+def test_all_gradients_are_restored_though_they_share_a_buffer():
+    assert first_step(lambda params: clip_grad_norm_(params, 2**0.5)) == [1, 1]
 
 
 def test_a_limit_covers_the_parameters_that_it_was_given():

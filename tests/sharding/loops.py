@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
+from torch.nn.utils import clip_grad_norm_
 
 import torchgt
 from tests.support.loops import METHODS, batch, seeded
@@ -73,6 +74,15 @@ def one_bad_gradient(model, comm, half, method, scaled=False):
     return whole(model.parameters())
 
 
+def clipped_by_torch(model, comm, half):
+    optimizer = optimizer_of("GTSGD", model.parameters(), comm)
+    for k in range(4):
+        take_step(
+            optimizer, lambda: (backward(model, comm.node, half), clip_grad_norm_(model.parameters(), 0.1)), k
+        )
+    return whole(model.parameters())
+
+
 def freezing(model, comm, half):
     """For a while only the last layer trains, of which the second rank holds nothing."""
     optimizer = optimizer_of("GTAdamW", model.parameters(), comm, max_grad_norm=0.3)
@@ -133,6 +143,7 @@ LOOPS = {
     "local steps": case(plain, "GTSGD", local_steps=2),
     **{f"{method}, NaN in one shard": case(one_bad_gradient, method) for method in CLIPPED},
     "overflow in one shard": case(one_bad_gradient, "GTAdamW", scaled=True),
+    "clipped by torch": clipped_by_torch,
     "freezing": freezing,
     "broadcast": broadcast_in_mid_run,
     "mean and distance": mean_and_distance,

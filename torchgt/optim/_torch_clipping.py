@@ -6,11 +6,12 @@ the same limit to the corrected direction. A gradient that was changed again aft
 work, such as a sum of clipped samples with noise, and is left as it is.
 """
 
+import contextlib
 import functools
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -58,9 +59,10 @@ class ClipCalls:
 
     def undo(self) -> None:
         """Restore the gradients that were clipped, and add their limits to `limits`."""
-        while self.clipped:
-            clipped = self.clipped.pop(next(iter(self.clipped)))
-            if clipped.is_untouched():
+        untouched = [each for each in self.clipped.values() if each.is_untouched()]
+        self.clipped.clear()
+        with _own_writes() if untouched else contextlib.nullcontext():
+            for clipped in untouched:
                 gradient = local(clipped.param.grad)
                 for limit, undo in zip(clipped.limits[::-1], clipped.undo[::-1], strict=True):
                     gradient.copy_(undo) if limit.order is None else gradient.div_(undo.to(gradient.device))
@@ -69,6 +71,21 @@ class ClipCalls:
 
 _watchers: "weakref.WeakValueDictionary[int, ClipCalls]" = weakref.WeakValueDictionary()
 _lock, _thread = threading.Lock(), threading.local()
+
+
+def _in_thread() -> "weakref.WeakSet[ClipCalls]":
+    """Those that this thread's calls have reached. Simulated nodes need not look at each other's."""
+    return vars(_thread).setdefault("watchers", weakref.WeakSet())
+
+
+@contextlib.contextmanager
+def _own_writes() -> Iterator[None]:
+    """Gradients that are views of one buffer, as under FSDP, share a count of writes. These do not count."""
+    untouched = [each for calls in _in_thread() for each in calls.clipped.values() if each.is_untouched()]
+    yield
+    for each in untouched:
+        if (gradient := each.gradient()) is not None:
+            each.writes = count_writes(gradient)
 
 
 @functools.cache
@@ -125,15 +142,16 @@ def _record(
         if (watcher := _watchers.get(id(param))) is not None:
             ours.setdefault(watcher, []).append(param)
     records = []
+    _in_thread().update(ours)
     for watcher, own in ours.items():
         limit = Limit(size, order, frozenset(map(id, own)))
         for param in dict.fromkeys(own):
             if (gradient := param.grad) is not None:
                 if (clipped := watcher.clipped.get(param)) is None or not clipped.is_untouched():
                     clipped = watcher.clipped[param] = _Clipped(param, gradient)
-                records.append((clipped, gradient, limit, undo_of(local(gradient))))
-    clip(params)
-    for clipped, gradient, limit, undo in records:
-        clipped.writes = count_writes(gradient)
+                records.append((clipped, limit, undo_of(local(gradient))))
+    with _own_writes() if records else contextlib.nullcontext():
+        clip(params)
+    for clipped, limit, undo in records:
         clipped.limits.append(limit)
         clipped.undo.append(undo)
