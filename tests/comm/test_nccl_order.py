@@ -110,7 +110,7 @@ def test_the_iterates_are_those_of_the_mixing_matrix(monkeypatch, method, networ
 
     def worker(comm):
         x = torch.nn.Parameter(held(comm, noise(0, 4, 5)))
-        optimizer = build(method, [x], comm=comm, **options)
+        optimizer = build(method, [x], comm=comm, same_start=False, **options)
         train(optimizer, lambda: (x - held(comm, noise(1, 4, 5))).cosh().sum().backward(), 9)
         return x.detach().view(-1, 5)
 

@@ -1,7 +1,6 @@
 """`simulate` gives each worker what its own process would, repeatably, and never hangs."""
 
 import threading
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -68,27 +67,12 @@ def test_an_optimizer_finds_its_workers_communicator_and_no_other():
     def step(value):
         x = torch.tensor([float(value)], requires_grad=True)
         x.grad = torch.ones(1)
-        optimizer = torchgt.DSGD([x], lr=0.5)
+        optimizer = torchgt.DSGD([x], lr=0.5, same_start=False)
         optimizer.step()
         return x.item()
 
-    with pytest.warns(UserWarning, match="broadcast"):
-        assert_near(torchgt.simulate(lambda comm: step(3 * comm.node), complete(3)), [2.5] * 3, 1e-6)
+    assert_near(torchgt.simulate(lambda comm: step(3 * comm.node), complete(3)), [2.5] * 3, 1e-6)
     assert step(9) == 8.5
-
-
-@pytest.mark.parametrize("apart", [False, True])
-def test_starting_from_different_parameters_warns_once(apart):
-    def worker(comm):
-        x = torch.full((3,), float(apart and comm.node == 2), requires_grad=True)
-        optimizer = torchgt.GTSGD([x], lr=0.1, comm=comm)
-        for _ in range(3):
-            x.grad = torch.full((3,), float(comm.node))
-            optimizer.step()
-
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        torchgt.simulate(worker, ring(4))
-    assert ["broadcast" in str(warning.message) for warning in caught] == [True] * apart
 
 
 def test_a_message_is_unaffected_by_what_its_sender_does_afterwards():

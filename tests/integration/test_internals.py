@@ -176,8 +176,6 @@ def test_a_warning_points_at_the_users_line_through_any_wrappers():
     x.grad = torch.tensor([torch.nan])
     with pytest.warns(Warning) as told:
         optimizer.step()
-        torchgt.GTSGD(
-            [torch.zeros(16, requires_grad=True)],
-            comm=torchgt.MatrixCommunicator(nx.complete_bipartite_graph(8, 8)),
-        )
+        graph = torchgt.Topology.from_graph(nx.complete_bipartite_graph(8, 8), weights="metropolis")
+        torchgt.GTSGD([torch.zeros(16, requires_grad=True)], comm=torchgt.MatrixCommunicator(graph))
     assert [each.filename for each in told] == [__file__] * 2

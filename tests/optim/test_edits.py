@@ -195,7 +195,7 @@ def test_zeroing_everything_on_all_nodes_is_a_new_optimizer(method, overlap):
         optimizer = make((model := mlp()).parameters(), overlap=overlap)
         train(optimizer, backward_of(model, node), 4)
         if anew:
-            optimizer = make(model.parameters(), overlap=overlap)
+            optimizer = make(model.parameters(), overlap=overlap, same_start=False)
         for entry in optimizer.state.values():
             zero(entry)
         train(optimizer, backward_of(model, node), 12)
@@ -387,7 +387,7 @@ def freeze_midway(comm, how):
     lead = (len(comm.nodes),) * comm.stacked
     own = torch.arange(comm.nodes.start, comm.nodes.stop, dtype=torch.float64).view(*lead, 1)
     x, trained, never = (nn.Parameter(own.clone(), flag) for flag in (True, True, False))
-    optimizer = torchgt.GTSVRG([x, trained, never], lr=0.1, comm=comm)
+    optimizer = torchgt.GTSVRG([x, trained, never], lr=0.1, comm=comm, same_start=False)
 
     def backward():
         (x + trained + never - own.square()).square().sum().backward()

@@ -252,12 +252,13 @@ class Plain(torch.optim.Optimizer):
         if heard.numel() and any(group["weight_decay"] for _, group in active):
             everyone = comm.average(torch.eye(comm.num_nodes)[comm.node, :, None, None] * heard)
             heard = everyone[torch.as_tensor(comm.topology.matrix())[comm.node] > 0].any(dim=0).float()
+        own = getattr(self, "own_gradients", {p: p.grad for p, _ in active})
         for i, (p, group) in enumerate(active):
             known = (self.uses if self.method.blocking else heard)[i].sum()
-            decays = p.grad is not None or bool(known > (0 if self.use_lasts else self.decayed[i]))
+            decays = own[p] is not None or bool(known > (0 if self.use_lasts else self.decayed[i]))
             self.state[p]["decay"] = group["weight_decay"] * decays * self._unrounded(p)
             self.decayed[i] += decays
-        self.uses = torch.cat([heard, torch.tensor([p.grad is not None for p, _ in active])[:, None]], dim=1)
+        self.uses = torch.cat([heard, torch.tensor([own[p] is not None for p, _ in active])[:, None]], dim=1)
 
     def _clip(self, direction, skip):
         norm = float(sum(each.square().sum() for each in direction) ** 0.5)

@@ -16,7 +16,7 @@ from ._rounding import round_up
 
 BLOCK = 256
 SCALED_TOGETHER = 64
-UNEVEN = 2**10  # the ratio of second moments within a group, beyond which it counts as uneven
+UNEVEN = 2**11  # the ratio of second moments within a group, beyond which it counts as uneven
 IN_TURNS, LOWEST_EXPONENT = 255, 27  # as float32's fields, so seven bits reach from 1e-30 to 1e8
 _WORDS = BLOCK // 8
 _EACH_BYTE = 0x0101010101010101

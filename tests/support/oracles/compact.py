@@ -20,13 +20,13 @@ def rounded(network, spans, bits):
         return 2 ** np.floor(np.log2(size)) if size else 0
 
     def signs(block, squares, turn):
-        if squares.max() <= 1024 * squares.min():
+        if squares.max() <= 2048 * squares.min():
             return np.where(block < 0, -1, 1) * power_below(np.abs(block).sum() / 64)
         return [np.sign(x) * power_below(1.5 * abs(x)) * (i // 8 == turn) for i, x in enumerate(block)]
 
     def levels(block, squares, turn):
         least, most = squares[squares > 0].min(initial=np.inf), squares.max()
-        if turn % 2 and most > 1024 * least:
+        if turn % 2 and most > 2048 * least:
             limit = np.sqrt(least if turn in (1, 5) else np.sqrt(least * most)) / 2
             block = block.clip(-limit, limit)
         return ternary(block) if bits == 2 else quantize(bits, 64)(block)

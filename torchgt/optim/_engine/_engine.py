@@ -209,7 +209,8 @@ class Engine:
             self._update(step, found_inf)
         self.steps = self.session.step = self.steps + 1
         self._guard.commit()
-        self._usage.commit(step.ends_round)
+        if step.reads_grad:
+            self._usage.commit(step.ends_round)
         pending.untrained.clear()
         self.clip_calls.limits.clear()
         if step.ends_round:
@@ -233,6 +234,7 @@ class Engine:
         self._send(True)
         if taken := self.estimator.run(Step(self, index=index), count, compiled, self._gradient):  # type: ignore[attr-defined]
             self._ran_compiled(compiled, taken)
+            self._guard.count_taken(taken)
             self.steps = self.session.step = self.steps + taken
             pending.untrained.clear()
             if self._overlap:
@@ -243,6 +245,7 @@ class Engine:
         """Those for a step in blocks, which cannot skip."""
         assert self._blocks is not None
         if gradients := self._blocks.gradients():
+            step.reads_grad = True
             self._inspect(step, self.layout.gradient_norms(), None)
         return gradients if step.skipped is None else None
 

@@ -81,6 +81,11 @@ class FiniteGuard:
             self._store.values[_RECORD], self._next = record, None
             self._calm = record[:, :1] if _on_host(record) and not record[:, 1].any() else None
 
+    def count_taken(self, steps: int) -> None:
+        """Steps whose gradients a compiled loop has found finite."""
+        if (record := self._store.values.get(_RECORD)) is not None:
+            record[:, 1].sub_(steps).clamp_(min=0)
+
     def check_parameters(self, values: Tensor, step: int) -> None:
         """Before they are sent. `values` are those of each node, or any that are finite only with them."""
         if not (self._has_neighbors and values.numel()) or (_on_host(values) and math.isfinite(values.sum())):
