@@ -1,8 +1,9 @@
-"""Train a language model with GTAdamW on nodes that each keep their own text.
+"""Train a language model with GTAdamW or GTLoCo, on nodes that each keep their own text.
 
     python recipes/language_model.py                                 # a small GPT, on Python's own source
     python recipes/language_model.py --data texts                    # a file or a folder for each node
     python recipes/language_model.py --data texts --model distilbert/distilgpt2 --lora 8
+    python recipes/language_model.py --sync-every 30                 # with GTLoCo, for a thin link
     torchrun --nproc-per-node 4 recipes/language_model.py            # the same in real processes
     python recipes/language_model.py --node 0 --listen 127.0.0.1:7000   # a node of an open network
     python recipes/language_model.py --node 1 --peers 127.0.0.1:7000    # and another, at any time
@@ -11,6 +12,7 @@ The result is the mean of the nodes' models.
 """
 
 import argparse
+import copy
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +25,7 @@ from _common import (
     corpora,
     gpt,
     language,
+    local_steps,
     open_node,
     plots,
     pretrained,
@@ -53,18 +56,17 @@ def train(
     evaluate: Callable[[int], float],
 ) -> None:
     """Train a copy of `module` on each node. At each `evaluate(step)`, and at the end, it is their mean."""
-    models = torchgt.StackedModule(module, len(comm.nodes))
+    models = torchgt.StackedModule(module, len(comm.nodes)) if comm.stacked else copy.deepcopy(module)
     torchgt.broadcast(models, comm)
-    optimizer = torchgt.GTAdamW(
-        models.parameters(), lr=args.lr, betas=(0.9, 0.95), comm=comm, compressor=args.compressor
-    )
+    optimizer = local_steps.optimizer(args, models.parameters(), comm)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(gpt.warm_up_and_decay, steps=args.steps))
 
     with tqdm(range(1, args.steps + 1), unit="step", mininterval=0.5, disable=0 not in comm.nodes) as steps:
         for step in steps:
             optimizer.zero_grad()
             # The sum of the nodes' losses, not their mean, gives each node its own gradient.
-            (len(comm.nodes) * language.next_token_loss(models, next(batches))).backward()
+            text = next(batches) if comm.stacked else next(batches)[0]
+            (len(comm.nodes) * language.next_token_loss(models, text)).backward()
             optimizer.step()
             schedule.step()
 
@@ -87,11 +89,15 @@ def experiment(args: argparse.Namespace, job: Job) -> None:
         sources = corpora.find(args.data, job)
     if len(sources) < job.processes:
         raise InputError(f"{job.processes} processes cannot share {len(sources)} nodes; start fewer")
+    if not local_steps.can_stack(args) and (len(sources) != job.processes or job.processes == 1):
+        raise InputError(f"--inner {args.inner} needs several nodes with a process each; start with torchrun")
 
     with job.together():
         topology = topology_flags.make(args, len(sources))
-        topology_flags.check(topology, len(sources), [partial(torchgt.GTAdamW, compressor=args.compressor)])
-        comm = job.communicator(topology)
+        needs = [] if args.sync_every else [partial(torchgt.GTAdamW, compressor=args.compressor)]
+        topology_flags.check(topology, len(sources), needs)
+        stacks = local_steps.can_stack(args)
+        comm = job.communicator(topology) if stacks else torchgt.DistributedCommunicator(topology)
         model = make_model(args, job.device)
         own = {node: corpora.load(sources[node], model.encode, args.context) for node in comm.nodes}
     with job.together():
@@ -172,7 +178,8 @@ def report(
         for column, (node, name) in enumerate(names.items())
     }
     write_json(args.out / "results.json", {"steps": steps, "validation_loss": losses, "sample": text})
-    title = f"{Path(args.model).name if args.model else 'A byte-level GPT'}, trained with GTAdamW"
+    method = "GTLoCo" if args.sync_every else "GTAdamW"
+    title = f"{Path(args.model).name if args.model else 'A byte-level GPT'}, trained with {method}"
     plots.validation_losses(args.out / "loss.png", steps, losses, title)
     show("\nThe mean model's validation loss, in nats per token:")
     for name, curve in losses.items():
@@ -201,6 +208,7 @@ def make_parser() -> Parser:
     add("--context", type=integer(1), default=64, help=f"tokens in a sequence; {shown}")
     topology_flags.add_flags(add, TOPOLOGY)
     compressors.add_flag(add)
+    local_steps.add_flags(add)
     add("--seed", type=integer(0), default=0, help=shown)
     add("--device", default="cpu", help=f"such as cuda; {shown}")
     add("--out", type=Path, metavar="DIR", help="default: runs/language_model, or with --node 3, its node-3")
@@ -211,6 +219,7 @@ def make_parser() -> Parser:
 def complete(args: argparse.Namespace) -> None:
     """Check the flags against each other, and fill in the defaults that depend on the model."""
     open_node.check_flags(args)
+    local_steps.check_flags(args)
     if args.data and args.nodes and args.node is None:
         raise InputError("--nodes is not allowed with --data, which has a file or a folder for each node")
     args.out = args.out or Path("runs/language_model", "" if args.node is None else f"node-{args.node}")

@@ -58,8 +58,14 @@ class _Run:
         if comm.stacked:
             self.model = torchgt.StackedModule(self.model, len(comm.nodes))
         torchgt.broadcast(self.model.to(device), comm)
-        self.build = lambda: getattr(torchgt, method)(self.model.parameters(), 0.002, comm=comm, **options)
+        self._method, self._options = method, options
         self.optimizer = self.build()
+
+    def build(self) -> Any:
+        params, options = self.model.parameters(), {"comm": self.comm, **self._options}
+        if self._method == "GTLoCo":
+            return torchgt.GTLoCo(torch.optim.SGD(params, 0.002, 0.5, fused=True), 2, **options)
+        return getattr(torchgt, self._method)(params, 0.002, **options)
 
     def loss(self) -> Tensor:
         self.optimizer.zero_grad()
@@ -153,6 +159,8 @@ _FOR_ALL: dict[str, tuple[Train, float]] = {
     "push-sum": (_method("ADDOPT"), 1e-4),
     "Compact": (_method("GTSGD", compressor=torchgt.compression.Compact(8)), 1e-2),
     "Quantize": (_method("GTSGD", compressor=torchgt.compression.Quantize(8)), 1e-2),
+    "GTLoCo": (_method("GTLoCo", bits=8, max_grad_norm=1.0), 1e-2),
+    "GTLoCo, unrounded and offloaded": (_method("GTLoCo", bits=None, offload=True), 1e-4),
     "resuming from a checkpoint": (_resuming, 1e-2),
 }
 _NEVER_WAITS = "a step that never waits for the GPU"

@@ -28,7 +28,7 @@ from ._utils._internals import monitoring_methods, replace_sigterm_broadcasts, s
 from .comm import DistributedCommunicator, _default
 from .comm._communicator import network_of
 from .data._place import after_pass
-from .optim._optimizer import DecentralizedOptimizer, engine_of, method_of
+from .optim._base import NetworkOptimizer, facts_of, steps_of
 
 __all__ = ["GossipStrategy"]
 
@@ -136,7 +136,7 @@ class GossipStrategy(DDPStrategy):
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
         for optimizer in self.optimizers:
-            if not isinstance(optimizer, DecentralizedOptimizer):
+            if not isinstance(optimizer, NetworkOptimizer):
                 raise TypeError(
                     f"under GossipStrategy, {type(optimizer).__name__} would train each process alone; "
                     "return only torchgt's optimizers, such as GTSGD or GTAdamW, from configure_optimizers. "
@@ -203,9 +203,7 @@ class _Sigterm:
     Lightning does so with a broadcast before every batch, which would make each node wait for all others.
     """
 
-    def __init__(
-        self, trainer: Trainer, comm: DistributedCommunicator, ours: list[DecentralizedOptimizer]
-    ) -> None:
+    def __init__(self, trainer: Trainer, comm: DistributedCommunicator, ours: list[NetworkOptimizer]) -> None:
         self._trainer, self._comm, self._optimizers = trainer, comm, ours
         self._received, self._batches = False, 0
         self.undo = replace_sigterm_broadcasts(trainer, self._on_signal, self._before_batch)
@@ -218,9 +216,9 @@ class _Sigterm:
 
     def _before_batch(self) -> None:
         self._batches += 1
-        sessions = [engine.session for engine in map(engine_of, self._optimizers) if engine]
-        if sessions and all(each.transport.checked for each in sessions):
-            stops = any([each.agree_to_stop(self._received) for each in sessions])
+        sessions = [facts_of(each).herald for each in self._optimizers if steps_of(each)]
+        if sessions and all(sessions):
+            stops = any([each.agree_to_stop(self._received) for each in filter(None, sessions)])
         else:
             is_time = self._batches % _BATCHES_BETWEEN_CHECKS == 0
             stops = is_time and self._comm.average(float(self._received)).item() > 0
@@ -277,9 +275,9 @@ def _remove_link(path: Path) -> None:
             path.unlink()
 
 
-def _check_options(trainer: Trainer, optimizer: DecentralizedOptimizer) -> None:
+def _check_options(trainer: Trainer, optimizer: NetworkOptimizer) -> None:
     name = type(optimizer).__name__
-    if trainer.accumulate_grad_batches > 1 and method_of(optimizer).estimator.calls_closure:
+    if trainer.accumulate_grad_batches > 1 and facts_of(optimizer).calls_closure:
         raise ValueError(
             f"{name} evaluates each step's batch itself, and would lose what accumulate_grad_batches had "
             "gathered before; use larger batches, or manual optimization with a closure over several"

@@ -116,6 +116,15 @@ def test_ctrl_c_removes_the_namespaces(tmp_path, privileged):
     assert not namespaces(process.pid)
 
 
+def test_local_steps_counts_the_time_memory_and_bytes_of_each_row(tmp_path):
+    results, _ = run("local_steps", tmp_path, draws=False)
+    assert {len(each["seconds"]) for each in results.values()} == {2}
+    assert (
+        results["GTLoCo"]["sent"] > results["GTLoCo, sync_every=100"]["sent"] > results["fused AdamW"]["sent"]
+    )
+    assert results["GTLoCo"]["peak"] > results["fused AdamW"]["peak"]
+
+
 def test_step_has_a_sample_for_each_rank_and_round(tmp_path):
     samples, _ = run("step", tmp_path)
     assert len(samples["GTSGD, one neighbor"]) == len(samples["torch SGD"]) == 2 * 3

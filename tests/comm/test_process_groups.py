@@ -44,7 +44,7 @@ def with_defaults(rank):
     default, named = torchgt.DistributedCommunicator(), torchgt.DistributedCommunicator("star")
     x = row.clone().requires_grad_()
     x.grad = torch.zeros_like(x)
-    torchgt.DSGD([x], lr=0.1).step()
+    torchgt.DSGD([x], lr=0.1, same_start=False).step()
     return [default.mix(row), default.mix(row), named.mix(row), x.detach()]
 
 

@@ -111,7 +111,7 @@ def test_the_message_is_under_way_when_a_step_returns():
         session = trainer.optimizer._session
         post, wait = session.post, session.wait
         session.post = lambda *messages: posts.append("post") or post(*messages)
-        session.wait = lambda: posts.append("wait") or wait()
+        session.wait = lambda line: posts.append("wait") or wait(line)
         trainer.step()
         return posts
 

@@ -54,9 +54,11 @@ SCHEDULERS = {
 
 def test_the_table_has_every_stock_scheduler_and_every_optimizer():
     assert set(stock.__all__) - set(SCHEDULERS) == {"LRScheduler"}
-    assert set(METHODS) == set(torchgt.optim.__all__), "add a row to METHODS in tests/support/loops.py"
+    assert {*METHODS, "GTLoCo"} == set(torchgt.optim.__all__), (
+        "add a row to METHODS in tests/support/loops.py"
+    )
     classes = {name: getattr(torchgt, name) for name in torchgt.__all__ if name not in torchgt.linear.__all__}
-    assert set(METHODS) == {
+    assert {*METHODS, "GTLoCo"} == {
         name
         for name, each in classes.items()
         if isinstance(each, type) and issubclass(each, torch.optim.Optimizer)

@@ -41,7 +41,7 @@ OPTIONS = {
     "DiGraph": {"topology": torchgt.Topology.from_graph(UNBALANCED)},
     "fastest weights": {"topology": torchgt.Topology.from_graph(nx.hypercube_graph(4), weights="fastest")},
 }
-METHODS = sorted(torchgt.optim.__all__, key=str.lower)
+METHODS = sorted(set(torchgt.optim.__all__) - {"GTLoCo"}, key=str.lower)
 
 
 # Methods, by how they combine

@@ -32,6 +32,7 @@ def run(tmp_path):
 def test_every_exported_method_can_be_compared():
     exported = {getattr(torchgt, name) for name in torchgt.__all__}
     methods = {each for each in exported if isinstance(each, type) and hasattr(each, "step")}
+    methods.remove(torchgt.GTLoCo)  # which is no method by itself, but wraps another optimizer
     assert {torchgt.GTSGD, torchgt.ADFS} < methods <= {each.optimizer for each in race.METHODS.values()}
 
 

@@ -77,6 +77,22 @@ def test_a_compressor_is_chosen_by_name(tmp_path, data, capsys):
         assert 0 < (run(tmp_path / name, "--data", data, "--compressor", name) - plain).abs().max() < 0.05
 
 
+def with_muon(rank, flags):
+    language_model.experiment(flags, Job(CPU, rank, rank, 3))
+
+
+def test_sync_every_trains_with_gtloco_around_the_chosen_optimizer(tmp_path, data, capsys):
+    assert "give --sync-every too" in refusal(tmp_path, capsys, "--inner", "muon")
+    assert "torchrun" in refusal(tmp_path, capsys, "--sync-every", 2, "--inner", "muon")
+    adamw = run(tmp_path / "adamw", "--data", data, "--sync-every", 2)
+    flags = [*SMALL, "--data", data, "--sync-every", 2, "--inner", "muon", "--out", tmp_path / "muon"]
+    language_model.complete(args := language_model.make_parser().parse_args(list(map(str, flags))))
+    run_ranks(with_muon, 3, args)
+    for losses in adamw, curves(tmp_path / "muon"):
+        assert (losses[:, -1] < 0.95 * losses[:, 0]).all()
+    assert not torch.allclose(adamw, curves(tmp_path / "muon"), atol=0.01)
+
+
 def test_with_no_data_it_learns_the_standard_library(tmp_path, capsys):
     losses = run(tmp_path, "--steps", 41)
     assert losses.shape[0] == 4

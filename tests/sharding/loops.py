@@ -38,6 +38,9 @@ def backward(model, node, half, scaler=None):
 
 
 def optimizer_of(method, params, comm, **options):
+    if method == "GTLoCo":  # unrounded, and with no correction, as each shard cuts its own blocks
+        inner = torch.optim.AdamW(params, 0.02)
+        return torchgt.GTLoCo(inner, 2, comm=comm, bits=None, tracking=False, **options)
     defaults = {"lr": 0.02} if method == "GTAdamW" else METHODS[method].options
     return getattr(torchgt, method)(params, comm=comm, **defaults | options)
 
@@ -144,6 +147,8 @@ LOOPS = {
     **{f"{method}, NaN in one shard": case(one_bad_gradient, method) for method in CLIPPED},
     "overflow in one shard": case(one_bad_gradient, "GTAdamW", scaled=True),
     "clipped by torch": clipped_by_torch,
+    "GTLoCo, clipped": case(plain, "GTLoCo", max_grad_norm=0.1),
+    "GTLoCo, NaN in one shard": case(one_bad_gradient, "GTLoCo"),
     "freezing": freezing,
     "broadcast": broadcast_in_mid_run,
     "mean and distance": mean_and_distance,

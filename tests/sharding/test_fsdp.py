@@ -250,7 +250,7 @@ def test_a_gradient_that_is_not_yet_summed_over_the_node_is_summed(ranks):
     assert [results["partial"] for results in ranks] == [[-2, -4, -6]] * 4
 
 
-ON_NCCL = "GTAdamW, clipped", "DSGD, clipped", "adapt then combine", "Monitor"
+ON_NCCL = "GTAdamW, clipped", "DSGD, clipped", "adapt then combine", "Monitor", "GTLoCo, clipped"
 
 
 def test_on_nccl_no_exchange_is_in_flight_while_the_shards_talk(ranks):

@@ -9,7 +9,7 @@ from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._open._joining._handover import Handover
 from ..comm._open._network import OpenNetwork
-from ..optim._optimizer import _optimizers
+from ..optim._base import all_optimizers
 from ._entries import flatten, refuse_state_dicts, shards_in
 from ._keeper import Keeper
 
@@ -69,7 +69,7 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
 
 
 def _keepers_for(handover: Handover) -> list[Keeper]:
-    networks = ((each, network_of(each.comm)) for each in list(_optimizers))
+    networks = ((each, network_of(each.comm)) for each in all_optimizers())
     return [
         Keeper({"optimizer": optimizer}, optimizer.comm, is_given=False)
         for optimizer, network in networks

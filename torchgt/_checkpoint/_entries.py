@@ -28,8 +28,8 @@ from .._utils._warn import warn
 from ..data._even import owner_of
 from ..data._passes import keep_pass
 from ..data._place import load_place, saved_place
+from ..optim._base import NetworkOptimizer, announce_move, prepare_load
 from ..optim._interface._layout import trainable
-from ..optim._optimizer import DecentralizedOptimizer, announce_move, prepare_load
 from ._modules import check_shapes, named_as, renamed_for, resized_on_load, take_shapes
 
 _GENERATORS = torch.Generator, np.random.Generator, random.Random
@@ -39,7 +39,7 @@ def unwrap(value: Any) -> Any:
     """The torchgt optimizer inside Accelerate's or Lightning's wrapper; anything else as it is."""
     if isinstance(value, torch.optim.Optimizer):
         inner = unwrap(getattr(value, "optimizer", None))
-        if isinstance(inner, DecentralizedOptimizer):
+        if isinstance(inner, NetworkOptimizer):
             return inner
     return value
 
@@ -107,7 +107,7 @@ def shards_in(state: Mapping[str, Any]) -> list[Shards]:
         if isinstance(value, nn.Module):
             reshard(value)
             tensors = dict(value.named_parameters(name))
-        elif isinstance(value, DecentralizedOptimizer):
+        elif isinstance(value, NetworkOptimizer):
             tensors = {f"parameter {i} of {name!r}": p for i, p in enumerate(trainable(value.param_groups))}
         found.append(shards_of(tensors))
     return list(filter(None, found))
@@ -214,7 +214,7 @@ class Restore:
             warn(f"resuming without {left}, which the checkpoint also holds")
 
     def _prepare_one(self, name: str, target: Any, saved: Any, sharding: Mapping[str, str]) -> None:
-        if isinstance(target, DecentralizedOptimizer):
+        if isinstance(target, NetworkOptimizer):
             self._commits.append(prepare_load(target, saved))
         elif isinstance(target, nn.Module):
             refuse_meta(target.state_dict(), "load_checkpoint")

@@ -10,8 +10,8 @@ from .._models._health import allowed_in, flaw_of, is_weight, weights_of
 from .._utils._internals import is_module_state_dict, pytree
 from .._utils._memory import holds_values
 from .._utils._sharding import local
+from ..optim._base import NetworkOptimizer, all_optimizers
 from ..optim._interface._layout import trainable
-from ..optim._optimizer import DecentralizedOptimizer, _optimizers
 from ._entries import is_live
 
 Checked = Iterator[tuple[str, Tensor, tuple[str, ...]]]
@@ -33,7 +33,7 @@ def _checked(name: str, value: Any, saved: Any) -> Checked:
     if isinstance(value, nn.Module):
         yield from ((f"{key!r} of {name!r}", t, allowed_in(key)) for key, t in weights_of(value).items())
     elif isinstance(value, torch.optim.Optimizer):
-        allowed = () if isinstance(value, DecentralizedOptimizer) else ("-inf",)
+        allowed = () if isinstance(value, NetworkOptimizer) else ("-inf",)
         yield from ((f"a parameter of {name!r}", param, allowed) for param in trainable(value.param_groups))
         tensors = filter(torch.is_tensor, pytree.tree_leaves(saved.get("state")))
         yield from ((f"the state of {name!r}", tensor, ("inf", "-inf")) for tensor in tensors)
@@ -42,7 +42,7 @@ def _checked(name: str, value: Any, saved: Any) -> Checked:
             yield repr(name), value, allowed_in(name)
     else:  # a model's state_dict() among plain values, as in Lightning's checkpoints
         for each in filter(is_module_state_dict, pytree.tree_leaves(value, is_leaf=is_module_state_dict)):
-            trained = {_address(p) for o in list(_optimizers) for p in trainable(o.param_groups)} - {0}
+            trained = {_address(p) for o in all_optimizers() for p in trainable(o.param_groups)} - {0}
             for key, item in each.items():
                 if torch.is_tensor(item) and (is_weight(key) or _address(item) in trained):
                     yield f"{key!r} of {name!r}", item, allowed_in(key)

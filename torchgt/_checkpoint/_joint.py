@@ -16,7 +16,7 @@ from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..comm._open._network import OpenNetwork
 from ..comm._protocol._network import Network
-from ..optim._optimizer import DecentralizedOptimizer, steps_of
+from ..optim._base import NetworkOptimizer, steps_of
 from . import _open, _regroup, _runs
 from ._entries import Restore, encode, flatten, kind_of, random_state, refuse_state_dicts, shards_in
 from ._files import Files
@@ -242,8 +242,8 @@ def _count_on(state: Mapping[str, Any], comm: Communicator, costs: Mapping[str, 
             each.bytes_sent, each.seconds_waited = costs[name]
 
 
-def _optimizers(state: Mapping[str, Any]) -> dict[str, DecentralizedOptimizer]:
-    return {name: state[name] for name in sorted(state) if isinstance(state[name], DecentralizedOptimizer)}
+def _optimizers(state: Mapping[str, Any]) -> dict[str, NetworkOptimizer]:
+    return {name: state[name] for name in sorted(state) if isinstance(state[name], NetworkOptimizer)}
 
 
 def _communicators(state: Mapping[str, Any], comm: Communicator) -> dict[str, Communicator]:

@@ -12,11 +12,11 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from .._models._health import allowed_in, flaw_of, weights_of
 from .._utils._fingerprint import fingerprint
 from .._utils._memory import holds_values
-from .._utils._owners import models, parameters_of
+from .._utils._owners import models, named_parameters_of
 from .._utils._placeholders import refuse_lazy, refuse_meta
 from ..comm import Communicator
 from ..optim import _moments
-from ..optim._optimizer import DecentralizedOptimizer, _optimizers
+from ..optim._base import NetworkOptimizer, all_optimizers, parameters_of
 from ._modules import plain_name
 from ._shared import Shared
 
@@ -27,8 +27,8 @@ _SAME_ORDER = (
 _CALL_IT = "Call torchgt.catch_up({'model': model, 'optimizer': optimizer}, comm) before the first step"
 
 
-def optimizers_on(comm: Communicator) -> list[DecentralizedOptimizer]:
-    return [each for each in list(_optimizers) if each.comm is comm]
+def optimizers_on(comm: Communicator) -> list[NetworkOptimizer]:
+    return [each for each in all_optimizers() if each.comm is comm]
 
 
 class Keeper(Shared):
@@ -44,7 +44,9 @@ class Keeper(Shared):
             refuse(loose, "taking other nodes' state")
         # These are in no model that the user has named, but may be in one all the same.
         owners = models.holding(loose.values(), time.perf_counter())
-        names = {param: plain_name(name) for owner in owners for name, param in parameters_of(owner).items()}
+        names = {
+            param: plain_name(name) for owner in owners for name, param in named_parameters_of(owner).items()
+        }
         groups = [group for each in self.optimizers.values() for group in each.param_groups]
         self._marks: list[list[Any]] = [
             [plain_name(name) for group in groups for name in group.get("param_names", ())] if loose else [],
@@ -67,7 +69,7 @@ class Keeper(Shared):
         for name, module in self.modules.items():
             names |= {param: f"{name}.{plain_name(key)}" for key, param in module.named_parameters()}
         orders = {
-            tuple(names.get(param, "") for param in _moments.parameters_of(optimizer))
+            tuple(names.get(param, "") for param in parameters_of(optimizer))
             for optimizer in self.optimizers.values() or optimizers_on(self._comm)
         }
         return sorted(map(list, filter(any, orders)))

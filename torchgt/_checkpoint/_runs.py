@@ -20,7 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._utils._internals import is_module_state_dict
 from ..comm import Communicator
-from ..optim._optimizer import _optimizers, steps_of
+from ..optim._base import all_optimizers, steps_of
 from ._entries import is_live
 from ._files import Files
 
@@ -99,7 +99,7 @@ def _copied_from(state: Mapping[str, Any], params: list[Tensor], comm: Communica
     """A copy, such as the mean model, is new at each save. These are the parameters that it may be of."""
     dicts = filter(is_module_state_dict, state.values())
     tensors = [*params, *(each for saved in dicts for each in saved.values() if torch.is_tensor(each))]
-    trained = {optimizer: parameters_in([optimizer]) for optimizer in list(_optimizers)}
+    trained = {optimizer: parameters_in([optimizer]) for optimizer in all_optimizers()}
     held = set(map(id, params))
     if any(isinstance(value, torch.optim.Optimizer) for value in state.values()) or any(
         id(param) in held for each in trained.values() for param in each

@@ -12,9 +12,8 @@ from torch.optim.lr_scheduler import LRScheduler
 from .._utils import _trees
 from .._utils._placeholders import refuse_lazy, refuse_meta
 from ..comm import CommunicationError
-from ..comm._communicator import network_of
 from ..optim import _moments
-from ..optim._optimizer import DecentralizedOptimizer, announce_move, method_of
+from ..optim._base import NetworkOptimizer, announce_move, facts_of, parameters_of
 from ._entries import is_live
 from ._modules import named_as, plain_name
 
@@ -31,9 +30,7 @@ class Shared:
         def of(kind: Any) -> dict[str, Any]:
             return {name: value for name, value in state.items() if isinstance(value, kind)}
 
-        self.modules, self.optimizers, self.schedulers = map(
-            of, (nn.Module, DecentralizedOptimizer, LRScheduler)
-        )
+        self.modules, self.optimizers, self.schedulers = map(of, (nn.Module, NetworkOptimizer, LRScheduler))
         self.tensors = {name: tensor for name, tensor in of(Tensor).items() if is_live(tensor)}
         tensors = {".".join(map(str, key)): each for key, each in self.weights().items()}
         for refuse in refuse_lazy, refuse_meta:
@@ -54,13 +51,13 @@ class Shared:
 
     def _parameters(self) -> Iterator[tuple[str, int, Tensor]]:
         for name, optimizer in self.optimizers.items():
-            yield from ((name, *each) for each in enumerate(_moments.parameters_of(optimizer)))
+            yield from ((name, *each) for each in enumerate(parameters_of(optimizer)))
 
     def describe(self) -> dict[str, str]:
         found = {f"the type of {name!r}": type(each).__name__ for name, each in self.schedulers.items()}
         for name, optimizer in self.optimizers.items():
-            options = method_of(optimizer).options(network_of(optimizer.comm))
-            found[f"the method of {name!r}"] = method_of(optimizer).name
+            options = facts_of(optimizer).options
+            found[f"the method of {name!r}"] = facts_of(optimizer).name
             found |= {f"the option {key} of {name!r}": str(value) for key, value in options.items()}
         shapes = {".".join(map(str, key)): each for key, each in self.weights().items()}
         shapes |= {f"parameter {number} of {name!r}": param for name, number, param in self._parameters()}
@@ -107,7 +104,7 @@ class Shared:
         commits = []
         for name, optimizer in self.optimizers.items():
             moments = {key[1:]: value for key, value in tensors.items() if key[0] == name and len(key) == 3}
-            active = [p for p in _moments.parameters_of(optimizer) if trained[p]] if trained else None
+            active = [p for p in parameters_of(optimizer) if trained[p]] if trained else None
             commits.append(_moments.prepare(optimizer, moments, plain[name], active))
 
         @torch.no_grad()

@@ -16,8 +16,8 @@ from ..comm import Communicator
 from ..comm._collectives import average, first
 from ..comm._communicator import network_of
 from ..comm._default import resolve
+from ..optim._base import announce_move
 from ..optim._interface._sharded import shards_on
-from ..optim._optimizer import announce_move
 from . import _finite
 from ._derived import Derived
 from ._stacked import template_of

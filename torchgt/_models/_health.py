@@ -31,7 +31,9 @@ def flaw_of(tensor: Tensor, allowed: Collection[str] = ()) -> str | None:
     """Returns "NaN", "inf" or "-inf" if this rank's part of the tensor holds one that is not `allowed`."""
     if nn.parameter.is_lazy(tensor) or not (tensor.is_floating_point() or tensor.is_complex()):
         return None
-    tensor = local(tensor.detach())
+    if type(tensor := local(tensor)).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+        return None  # a quantized one, which may have no arithmetic
+    tensor = tensor.detach()
     tensor = tensor.coalesce() if tensor.is_sparse else tensor
     tensor = tensor if tensor.layout == torch.strided else tensor.values()
     # A sum needs no memory, and is finite for nearly every healthy tensor. 8-bit floats have none.

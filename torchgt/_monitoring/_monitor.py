@@ -13,11 +13,12 @@ import torch
 from .._checkpoint._entries import unwrap
 from .._models._collectives import consensus_error
 from .._utils._arguments import as_integer
+from .._utils._internals import not_compiled
 from .._utils._sharding import Shards, shards_of
 from ..comm._communicator import network_of
 from ..comm._open._network import OpenNetwork
+from ..optim._base import NetworkOptimizer, steps_of, trackers_of
 from ..optim._interface._layout import trainable
-from ..optim._optimizer import DecentralizedOptimizer, engine_of, not_compiled, steps_of
 from ._open import measure_alone
 
 _LINK_BOUND = 0.25  # the share of time waited from which the user is told
@@ -58,7 +59,7 @@ class Monitor:
 
     def __init__(self, optimizer: torch.optim.Optimizer, writer: Any = "runs", *, every: int = 100) -> None:
         inner = unwrap(optimizer)
-        if not isinstance(inner, DecentralizedOptimizer):
+        if not isinstance(inner, NetworkOptimizer):
             raise TypeError(f"Monitor takes one of torchgt's optimizers, got {type(optimizer).__name__}")
         self._every = as_integer("every", every, 1)
         self._owns_writer = isinstance(writer, str | os.PathLike)
@@ -134,16 +135,14 @@ class Monitor:
         self._since = time.perf_counter(), comm.seconds_waited
 
 
-def _measure(optimizer: DecentralizedOptimizer, shards: Shards | None, times: np.ndarray) -> dict[str, float]:
+def _measure(optimizer: NetworkOptimizer, shards: Shards | None, times: np.ndarray) -> dict[str, float]:
     comm = optimizer.comm
     sent, waited = comm.bytes_sent, comm.seconds_waited
     network_of(comm).roll_call(
         "a logged step", {}, during="a step that Monitor logs, on every node or on none"
     )
     params = trainable(optimizer.param_groups)
-    # Not from `optimizer.state`, as every later step would then have to look for edits to it.
-    state = engine.store.views() if (engine := engine_of(optimizer)) else {}
-    trackers = [state[p]["tracker"] for p in params if "tracker" in state.get(p, ())]
+    trackers = trackers_of(optimizer)
     values = {"consensus_error": consensus_error(params, comm) if params else 0.0}
     if trackers:
         values["tracker_disagreement"] = consensus_error(trackers, comm)

@@ -1,5 +1,7 @@
 """What differs from one kind of device to another."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,12 @@ _APPLE = "mps"
 
 def has_float64(device: torch.device) -> bool:
     return device.type != _APPLE
+
+
+def has_exact_products(device: torch.device) -> bool:
+    """Whether a float32 matmul keeps its precision, which users may trade for TF32's or bfloat16's speed."""
+    backend: Any = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}.get(device.type)
+    return backend.matmul.fp32_precision in ("none", "ieee") if backend else not has_float64(device)
 
 
 def widened(tensor: Tensor) -> Tensor:

@@ -44,6 +44,16 @@ def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
         torch._foreach_copy_(targets, sources)
 
 
+def add_all(targets: list[Tensor], sources: list[Tensor], alpha: float) -> None:
+    if targets:
+        torch._foreach_add_(targets, sources, alpha=alpha)
+
+
+def scale_all(targets: list[Tensor], factor: Tensor) -> None:
+    if targets:
+        torch._foreach_mul_(targets, factor)
+
+
 def wrap_clipping(name: str, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
     """Wrap the body of one of `torch.nn.utils`'s clipping functions, which have no hooks.
 

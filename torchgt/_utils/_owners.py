@@ -37,7 +37,7 @@ def live_modules(kind: type[M]) -> list[M]:
     return list(itertools.chain(filter(None, fill), found, filter(None, empty)))
 
 
-def parameters_of(model: nn.Module) -> dict[str, Tensor]:
+def named_parameters_of(model: nn.Module) -> dict[str, Tensor]:
     """By name. A model that is not the user's own may have overridden the method."""
     return dict(nn.Module.named_parameters(model))
 
@@ -64,7 +64,7 @@ class _Models:
         self._searched, self._holders = time.perf_counter(), {}
         modules = [module for module in live_modules(nn.Module) if "training" in vars(module)]  # so, built
         parts = {id(child) for module in modules for child in nn.Module.children(module)}
-        models = [(model, parameters_of(model)) for model in modules if id(model) not in parts]
+        models = [(model, named_parameters_of(model)) for model in modules if id(model) not in parts]
         for model, params in sorted(models, key=lambda each: -len(each[1])):
             for param in params.values():
                 self._holders.setdefault(id(param), []).append(weakref.ref(model))

@@ -96,7 +96,7 @@ class Communicator:
     def wait(self) -> None:
         """Finish the exchanges in flight. The steps that they belong to still get their results."""
         for session in self._network.sessions:
-            session.wait()
+            session.wait_for_all()
 
     def close(self) -> None:
         """Finish what is in flight, check that all nodes took the same steps, and refuse further use.

@@ -11,7 +11,7 @@ from torch.nn import functional
 from .._utils._arguments import as_integer, as_number
 from ..comm import Communicator
 from ..comm._communicator import network_of
-from ..optim._optimizer import _optimizers
+from ..optim._base import all_optimizers
 from . import _prox
 from ._features import Dense, Features, Sparse, as_matrices, is_sparse
 from ._samples import Samples
@@ -155,7 +155,7 @@ def count_samples(model: LinearModel, comm: Communicator) -> None:
 
 def _communicator_training(model: LinearModel) -> Communicator | None:
     """That of the optimizer which holds the model, if its nodes are in lockstep."""
-    for optimizer in list(_optimizers):
+    for optimizer in all_optimizers():
         params = (param for group in optimizer.param_groups for param in group["params"])
         if any(param is model.coefficients for param in params) and not network_of(optimizer.comm).is_open:
             return optimizer.comm

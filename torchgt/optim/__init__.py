@@ -1,5 +1,7 @@
-"""Optimizers. Each is a gradient estimator times a network rule, run by one shared step."""
+"""Optimizers. All but `GTLoCo` are a gradient estimator times a network rule, run by one step."""
 
+from ._loco import _regroup  # noqa: F401
+from ._loco._optimizer import GTLoCo
 from ._methods._adam import GTAdam, GTAdamW
 from ._methods._diffusion import DiffusionAVRG, ExactDiffusion
 from ._methods._directed import AB, ADDOPT, FROST, SGP
@@ -27,4 +29,5 @@ __all__ = [
     "ExactDiffusion",
     "GTAdam",
     "GTAdamW",
+    "GTLoCo",
 ]

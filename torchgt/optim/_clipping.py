@@ -13,7 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils._sharding import Shards
 from ._interface import Step
+from ._interface._layout import Layout
 from ._interface._store import Store
 
 _AT_ONCE = 2**12  # numbers that torch may add up in one float
@@ -41,6 +43,32 @@ def row_norms(values: Tensor, order: float = 2.0) -> Tensor:
         norms = torch.linalg.vector_norm(values[:, :whole].unflatten(1, (-1, _AT_ONCE)), order, dim=2)
         values = norms if whole == width else torch.cat([norms, row_norms(values[:, whole:], order)], dim=1)
     return torch.linalg.vector_norm(values, order, dim=1, keepdim=True)
+
+
+def as_rows(tensor: Tensor, rows: int) -> Tensor:
+    """As `[rows, size]`. One row is in the order of its memory, which spares channels_last a copy."""
+    if rows == 1 and not tensor.is_contiguous():
+        tensor = tensor.permute(sorted(range(tensor.ndim), key=tensor.stride, reverse=True))
+    return tensor.reshape(rows, tensor.numel() // rows)
+
+
+def total_norms(gradients: Sequence[Tensor | None], layout: Layout, order: float = 2.0) -> Tensor:
+    """Each node's, or each shard's, as `[rows, 1]`. It makes no flat copy."""
+    # Backwards, which leaves the first ones in the cache.
+    dense = [each.to_dense() for each in gradients[::-1] if each is not None and each.numel()]
+    if not dense:
+        return torch.zeros(layout.rows, 1, dtype=layout.dtype, device=layout.device)
+    is_narrow = any(each.dtype == torch.float16 for each in dense)  # its norms would overflow
+    if layout.rows == 1 and not (dense[0].is_cpu or is_narrow):  # in a few kernels, which add up in a tree
+        return torch.nn.utils.get_total_norm(dense, order).to(layout.dtype).view(1, 1)
+    norms = [row_norms(as_rows(each.float() if is_narrow else each, layout.rows), order) for each in dense]
+    return row_norms(torch.cat(norms, dim=1).to(layout.dtype), order)
+
+
+def over_shards(norms: Tensor, shards: Shards | None, order: float) -> Tensor:
+    if not shards:
+        return norms
+    return shards.max(norms) if order == math.inf else shards.sum(norms**order) ** (1 / order)
 
 
 class Clipper:
@@ -143,9 +171,7 @@ class Clipper:
             return pieces[0]
         for number, order in enumerate(map(_order, self.limits)):
             norm = _joined([each[:, number : number + 1] for each in pieces], order)
-            if shards:
-                norm = shards.max(norm) if order == math.inf else shards.sum(norm**order) ** (1 / order)
-            norms.append(norm)
+            norms.append(over_shards(norm, shards, order))
         return torch.cat(norms, dim=1)
 
     def _spread(self, start: int, direction: Tensor, sizes: Tensor | None, shares: Tensor) -> Tensor:

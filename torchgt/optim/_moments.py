@@ -4,14 +4,16 @@ Moments describe the loss, and serve any node. Corrections, references and table
 links, so they stay behind.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._base import parameters_of
 from ._interface._layout import trainable
-from ._optimizer import DecentralizedOptimizer, engine_of, method_of, prepare_state
+from ._optimizer import engine_of, method_of, prepare_state
 from ._state_dict import State
 
 _COUNTS = "step", "momentum_started"  # with a row for each node
@@ -21,11 +23,7 @@ Moments = dict[tuple[int, str], Tensor]
 """By a parameter's number and the moment's name."""
 
 
-def parameters_of(optimizer: DecentralizedOptimizer) -> list[Tensor]:
-    return [param for group in optimizer.param_groups for param in group["params"]]
-
-
-def outline(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
+def outline(optimizer: Any) -> dict[str, Any]:
     """What `split` needs of the optimizer's `state_dict()`, with views in place of copies."""
     state = State.of(engine_of(optimizer))
     entries = {i: state.params[p] for i, p in enumerate(parameters_of(optimizer)) if p in state.params}
@@ -33,7 +31,8 @@ def outline(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
     return {"state": entries, "param_groups": optimizer.param_groups, "torchgt": about}
 
 
-def split(optimizer: DecentralizedOptimizer, saved: Mapping[str, Any]) -> tuple[Moments, dict[str, Any]]:
+@functools.singledispatch
+def split(optimizer: Any, saved: Mapping[str, Any]) -> tuple[Moments, dict[str, Any]]:
     """The moments in a state dict of this optimizer's method, and the plain values that go with them."""
     names, about = method_of(optimizer).transform.moments, saved["torchgt"]
     entries = {i: entry for i, entry in saved["state"].items() if "cohort" in entry}
@@ -49,7 +48,8 @@ def split(optimizer: DecentralizedOptimizer, saved: Mapping[str, Any]) -> tuple[
     }
 
 
-def node_shape(optimizer: DecentralizedOptimizer, number: int, name: str) -> torch.Size:
+@functools.singledispatch
+def node_shape(optimizer: Any, number: int, name: str) -> torch.Size:
     """That of one node's moment."""
     return (
         torch.Size([1])
@@ -58,8 +58,9 @@ def node_shape(optimizer: DecentralizedOptimizer, number: int, name: str) -> tor
     )
 
 
+@functools.singledispatch
 def prepare(
-    optimizer: DecentralizedOptimizer, moments: Moments, plain: Mapping[str, Any], active: list[Tensor] | None
+    optimizer: Any, moments: Moments, plain: Mapping[str, Any], active: list[Tensor] | None
 ) -> Callable[[], None]:
     """Get ready to give every node held here one node's moments, and return what does it.
 

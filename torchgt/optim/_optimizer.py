@@ -1,7 +1,6 @@
 """The `torch.optim` contract, once for all methods."""
 
-import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,37 +8,31 @@ from torch import Tensor
 
 from .._utils import _owners
 from .._utils._arguments import as_integer, check_choice
-from .._utils._internals import HandlesLossScaling, not_compiled, optimizer_hooks
+from .._utils._internals import not_compiled
 from ..comm._channels._exchange import Exchange
 from ..comm._communicator import Communicator, network_of
-from ..comm._default import expect_model_of, is_outgrown, resolve
+from ..comm._default import expect_model_of, resolve
 from . import _compatibility, _frameworks
-from ._clipping import Limit
+from ._base import Closure, Facts, NetworkOptimizer, parameters_of
 from ._engine._engine import Engine
 from ._estimators._components import Components
 from ._guards._finite import POLICIES
 from ._guards._session import TrainingSession
 from ._interface import Estimator, Rule, Step
-from ._interface._layout import Layout, check_parameter, is_trainable, trainable
+from ._interface._layout import Layout, check_parameter, is_trainable, signature, trainable
 from ._interface._sharded import shards_of_parameters
 from ._interface._traits import traits_of
 from ._method import Method
 from ._shown import ShownState
 from ._state_dict import State, decode, encode
-from ._torch_clipping import ClipCalls
 from ._transforms import Transform
 
-Closure = Callable[[], Any]
 
-_optimizers: "weakref.WeakSet[DecentralizedOptimizer]" = weakref.WeakSet()
-
-
-class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
+class DecentralizedOptimizer(NetworkOptimizer):
     """Runs a `Method` on parameter groups.
 
     State is flat and belongs to an `Engine`, and `self.state` holds views of it. Whenever the trainable
-    parameters change, the state is carried over into a new engine. It handles loss scaling itself, as
-    `GradScaler` would otherwise skip `step()` on an overflowing node alone, and its neighbors would wait.
+    parameters change, the state is carried over into a new engine.
     """
 
     def __init__(
@@ -72,14 +65,15 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         )
         method.transform.check(defaults := {option: given[option] for option in transform.options})
         _compatibility.check(method, comm := resolve(given["comm"]))
-        self._attach(method, comm)
+        self._method = method
+        self._attach(comm)
         super().__init__(given["params"], defaults)
         self._check_layout(layout := self._layout(State(), trainable(self.param_groups)))
         expect_model_of(layout.size)
-        _optimizers.add(self)
+        self._enroll()
 
-    def _attach(self, method: Method, comm: Communicator) -> None:
-        self._method, self._comm = method, comm
+    def _attach(self, comm: Communicator) -> None:
+        method = self._method
         self._session = TrainingSession(network_of(comm), method.name, method.local_steps)
         traits = traits_of(method.estimator)
         components = None if traits.num_components is None else Components(traits.num_components, comm)
@@ -88,24 +82,33 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         self._signature: list[Any] = []
         self._shown = ShownState()
         self._index: Any = None
-        self._clip_calls = ClipCalls()
-        # Lightning's wrapper inherits our methods and forwards only reads. Those that assign start here.
-        self._unwrapped: Any = weakref.ref(self)
         self._session.network.after_meetings(self._announce_changes)
-        _frameworks.adapt(self)
+        super()._attach(comm)
 
-    @property
-    def comm(self) -> Communicator:
-        self._join_late_group()
-        return self._comm
+    def _has_begun(self) -> bool:
+        return self._engine is not None
 
-    def _join_late_group(self) -> None:
-        """One that was built before `init_process_group` trains with that group, if it has yet to begin."""
-        if is_outgrown(self._comm) and (self := self._unwrapped())._engine is None:  # noqa: SLF001
-            _compatibility.check(self._method, comm := resolve(None))
-            kept = self._shown, self._index
-            self._attach(self._method, comm)
-            self._shown, self._index = kept
+    def _move_to(self, comm: Communicator) -> None:
+        _compatibility.check(self._method, comm)
+        kept = self._shown, self._index
+        self._attach(comm)
+        self._shown, self._index = kept
+
+    def _facts(self) -> Facts:
+        method, herald = self._method, self._session if self._session.transport.checked else None
+        limit, options = method.transform.max_grad_norm, method.options(network_of(self.comm))
+        return Facts(method.name, options, limit, method.estimator.calls_closure, herald)
+
+    def _steps(self) -> int:
+        return self._engine.steps if self._engine else 0
+
+    def _trackers(self) -> list[Tensor]:
+        views = self._engine.store.views().values() if self._engine else ()
+        return [each["tracker"] for each in views if "tracker" in each]
+
+    def _note_move(self) -> None:
+        if self._engine:
+            self._engine.moved = True
 
     @property
     def state(self) -> Any:
@@ -139,10 +142,6 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         )
         self.param_groups.append(group)
         self._watch_clipping(group["params"])
-
-    def _watch_clipping(self, params: Iterable[Tensor]) -> None:
-        if self.comm.num_nodes > 1:
-            self._clip_calls.watch(params)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step together with the neighbors. Returns the closure's loss, if there is a closure."""
@@ -195,17 +194,9 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         if self._table is not None:
             _compatibility.check_table(self._table, layout)
 
-    def _describe_params(self, active: Callable[[Tensor], bool]) -> list[Any]:
-        return [
-            (id(group), id(p), p.dtype, p.device, p.shape)
-            for group in self.param_groups
-            for p in group["params"]
-            if active(p)
-        ]
-
     def _current_engine(self) -> Engine:
         self._join_late_group()
-        if self._engine is None or self._signature != self._describe_params(is_trainable):
+        if self._engine is None or self._signature != signature(self.param_groups):
             active, before = trainable(self.param_groups), self._engine.layout.params if self._engine else []
             if self._engine and (set(active) != set(before) or any(map(self._shown.is_resized, active))):
                 self._session.network.check_may_change("parameters were frozen, unfrozen or resized")
@@ -247,39 +238,13 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
     def _install(self, engine: Engine | None, own: dict[Any, Any] | None = None) -> None:
         self._engine = engine
         self._shown.show(engine, own)
-        self._watch_clipping(param for group in self.param_groups for param in group["params"])
-        self._signature = self._describe_params(engine.layout.cohorts.__contains__) if engine else []
+        self._watch_clipping(parameters_of(self))
+        self._signature = signature(self.param_groups, engine.layout.cohorts.__contains__) if engine else []
 
-    @not_compiled
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of this node's state. It never communicates, and is no use to another node."""
-        for before in optimizer_hooks(self, "state_dict_pre"):
-            before(self)
-        saved = self._encode()
-        for hook in optimizer_hooks(self, "state_dict_post"):
-            saved = hook(self, saved) or saved
-        return saved
-
-    @not_compiled
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load this node's own state, whole or not at all. Every node must load the same step's."""
-        self._prepare_load(state_dict)()
-
-    def _prepare_load(self, saved: dict[str, Any]) -> Callable[[], None]:
-        """Do all of a load that can fail, and return the rest. torch's own would cast the state to bf16."""
-        self = self._unwrapped()
-        saved = saved.copy() if isinstance(saved, dict) else saved
-        for hook in optimizer_hooks(self, "load_state_dict_pre"):
-            saved = hook(self, saved) or saved
+    def _decode(self, saved: dict[str, Any]) -> Callable[[], None]:
+        """torch's own load would cast the state to the parameters' dtype."""
         state, groups = decode(saved, self.param_groups, self._method, self.comm)
-        install = self._prepare_state(state, list(state.params), groups)
-
-        def commit() -> None:
-            install()
-            for after in optimizer_hooks(self, "load_state_dict_post"):
-                after(self)
-
-        return commit
+        return self._prepare_state(state, list(state.params), groups)
 
     def _prepare_state(self, state: State, params: list[Tensor], groups: Any) -> Callable[[], None]:
         is_new = not (params or state.steps or state.values)  # saved before the first step
@@ -300,10 +265,11 @@ class DecentralizedOptimizer(HandlesLossScaling, torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         ours = state["_ours"]
         super().__setstate__({key: value for key, value in state.items() if key not in ("_ours", "state")})
-        self._attach(ours["method"], ours["comm"])
+        self._method = ours["method"]
+        self._attach(ours["comm"])
         self.load_state_dict(ours["saved"])
         self._index = ours["index"]
-        _optimizers.add(self)
+        self._enroll()
 
     def __repr__(self) -> str:
         method = self._method
@@ -360,33 +326,11 @@ def engine_of(optimizer: DecentralizedOptimizer) -> Engine | None:
     return optimizer._engine  # noqa: SLF001
 
 
-def steps_of(optimizer: DecentralizedOptimizer) -> int:
-    return engine.steps if (engine := engine_of(optimizer)) else 0
-
-
 def method_of(optimizer: DecentralizedOptimizer) -> Method:
     return optimizer._method  # noqa: SLF001
-
-
-def limit_next_step(optimizer: DecentralizedOptimizer, size: float, order: float | None = 2.0) -> None:
-    """Clip the next step by a norm of this order, or by value, whether or not `.grad` is still scaled."""
-    optimizer._clip_calls.add(Limit(size, order))  # noqa: SLF001
-
-
-def prepare_load(optimizer: DecentralizedOptimizer, saved: dict[str, Any]) -> Callable[[], None]:
-    return optimizer._prepare_load(saved)  # noqa: SLF001
 
 
 def prepare_state(
     optimizer: DecentralizedOptimizer, state: State, params: list[Tensor], groups: Any
 ) -> Callable[[], None]:
     return optimizer._prepare_state(state, params, groups)  # noqa: SLF001
-
-
-def announce_move(tensors: Iterable[Tensor]) -> None:
-    """Tell the optimizers of these tensors that torchgt has overwritten them on every node."""
-    ids = set(map(id, tensors))
-    for optimizer in list(_optimizers):
-        params = (param for group in optimizer.param_groups for param in group["params"])
-        if (engine := engine_of(optimizer)) and not ids.isdisjoint(map(id, params)):
-            engine.moved = True

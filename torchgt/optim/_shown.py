@@ -58,7 +58,8 @@ class ShownState:
         self._is_out = True
         if (engine := self._engine) is not None and self._printed_at != (steps := engine.steps):
             if engine.session.is_open and not engine.session.transport.checked:
-                engine.session.wait()  # NCCL may be reading the tracker. This orders the stream, not the host
+                # NCCL may be reading the tracker. This orders the stream, and does not block the host.
+                engine.session.wait_for_all()
             watched = {*engine.upkeep.shared, *engine.estimates, *engine.store.counts}
             watched -= {
                 name for name in engine.estimates if engine.store.vectors[name].numel() > _LARGEST_TABLE

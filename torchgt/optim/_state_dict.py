@@ -1,10 +1,11 @@
 """An optimizer's state apart from any layout, and the checkpoint format that holds it."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import reprlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -101,28 +102,23 @@ def encode(state: State, groups: Groups, method: Method, comm: Communicator) -> 
     params = [param for group in groups for param in group["params"]]
     number = {id(param): i for i, param in enumerate(params)}
     sharding = {i: describe(param) for i, param in enumerate(params) if is_sharded(param)}
-    entries = {number[id(p)]: _plain(entry) for p, entry in state.params.items() if id(p) in number}
+    entries = {number[id(p)]: plain(entry) for p, entry in state.params.items() if id(p) in number}
     names = {name for entry in entries.values() for name in entry}
     fingerprints = {i: _fingerprint(entry, state.shared) for i, entry in entries.items()}
     for key, own in (state.own or {}).items():
         if id(key) in number and own:
             if taken := own.keys() & ({"cohort"} | names if number[id(key)] in entries else {"cohort"}):
                 raise ValueError(f"{method.name} saves a {taken.pop()!r} of its own; give yours another name")
-            entries.setdefault(number[id(key)], {}).update(_plain(own))
+            entries.setdefault(number[id(key)], {}).update(plain(own))
     lists = {name: getattr(state.pending, name) for name in _PENDING}
     return {
         "state": entries,
-        "param_groups": [_plain({**g, "params": [number[id(p)] for p in g["params"]]}) for g in groups],
+        "param_groups": [plain({**g, "params": [number[id(p)] for p in g["params"]]}) for g in groups],
         KEY: {
-            "format_version": FORMAT_VERSION,
-            "method": method.name,
-            "options": _options(method, comm),
-            "nodes": [comm.nodes.start, comm.nodes.stop],
-            "num_nodes": comm.num_nodes,
-            "topology": network_of(comm).weights.digest,
+            **origin(method.name, _options(method, comm), comm),
             "step": state.steps,
             "shapes": _shapes(params, state),
-            "values": _plain(state.values),
+            "values": plain(state.values),
             "moved": state.moved,
             "names": sorted(names),
             "shared": list(state.shared),
@@ -131,7 +127,7 @@ def encode(state: State, groups: Groups, method: Method, comm: Communicator) -> 
                 name: [number[id(p)] for p in each if id(p) in number] for name, each in lists.items()
             },
             "restarts": [state.pending.notes.history, state.pending.notes.due],
-            "other_state": _plain({k: v for k, v in (state.own or {}).items() if not isinstance(k, Tensor)}),
+            "other_state": plain({k: v for k, v in (state.own or {}).items() if not isinstance(k, Tensor)}),
             **({"sharding": sharding} if sharding else {}),
         },
     }
@@ -141,6 +137,15 @@ def decode(
     saved: Any, groups: Groups, method: Method, comm: Communicator
 ) -> tuple[State, list[dict[str, Any]]]:
     """Check a state dict, and return its state and parameter groups in terms of our own parameters."""
+    with reading(saved):
+        check_origin(saved[KEY], method.name, comm)
+        _check_method(saved[KEY], method, comm)
+        return _decode(saved, groups)
+
+
+@contextlib.contextmanager
+def reading(saved: Any) -> Iterator[None]:
+    """Around all that looks into a state dict, which may lack anything."""
     if not isinstance(saved, Mapping):
         raise TypeError(f"expected the dictionary from optimizer.state_dict(), got {type(saved).__name__}")
     if KEY not in saved:
@@ -150,20 +155,30 @@ def decode(
             "nodes for replicas. Save each node's own state_dict(), or use torchgt.save_checkpoint"
         )
     try:
-        _check_origin(saved[KEY], method, comm)
-        return _decode(saved, groups)
+        yield
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"this optimizer state is incomplete or damaged ({error!r}); use another") from error
 
 
-def _check_origin(about: Mapping[str, Any], method: Method, comm: Communicator) -> None:
+def origin(name: str, options: Mapping[str, Any], comm: Communicator) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "method": name,
+        "options": options,
+        "nodes": [comm.nodes.start, comm.nodes.stop],
+        "num_nodes": comm.num_nodes,
+        "topology": network_of(comm).weights.digest,
+    }
+
+
+def check_origin(about: Mapping[str, Any], name: str, comm: Communicator) -> None:
     if about["format_version"] != FORMAT_VERSION:
         raise ValueError(
             f"this state has format version {about['format_version']}, but this torchgt reads up to "
             f"{FORMAT_VERSION}; install the newer release that wrote it"
         )
-    if about["method"] != method.name:
-        raise ValueError(f"this state is of another method: {about['method']} saved it, not {method.name}")
+    if about["method"] != name:
+        raise ValueError(f"this state is of another method: {about['method']} saved it, not {name}")
     if about["num_nodes"] != comm.num_nodes:
         raise ValueError(
             f"this state is from a network of {about['num_nodes']} nodes, not {comm.num_nodes}. To change "
@@ -174,6 +189,9 @@ def _check_origin(about: Mapping[str, Any], method: Method, comm: Communicator) 
             f"this state belongs to {name_nodes(nodes)}, but this is {name_nodes(comm.nodes)}. Nodes are not "
             "replicas: each must save and load its own state, as torchgt.save_checkpoint does"
         )
+
+
+def _check_method(about: Mapping[str, Any], method: Method, comm: Communicator) -> None:
     reason = traits_of(method.rule).refuses.get("another_topology")
     is_same_topology = network_of(comm).weights.takes_state_of(about["topology"])
     if reason and not is_same_topology:
@@ -184,6 +202,10 @@ def _check_origin(about: Mapping[str, Any], method: Method, comm: Communicator) 
     options = _options(method, comm)
     if is_same_topology and "topology" in options:
         options["topology"] = about["topology"]
+    check_options(about, options)
+
+
+def check_options(about: Mapping[str, Any], options: Mapping[str, Any]) -> None:
     for name in {**options, **about["options"]}:
         if (theirs := about["options"].get(name)) != options.get(name):
             raise ValueError(
@@ -201,14 +223,18 @@ def _options(method: Method, comm: Communicator) -> dict[str, Any]:
     return {**options, "num_components": counts[0] if len(set(counts)) == 1 else list(counts)}
 
 
-def _decode(saved: Mapping[str, Any], groups: Groups) -> tuple[State, list[dict[str, Any]]]:
-    about = saved[KEY]
+def check_sizes(saved: Mapping[str, Any], groups: Groups) -> None:
     theirs, ours = ([len(group["params"]) for group in each] for each in (saved["param_groups"], groups))
     if theirs != ours:
         raise ValueError(
             f"this state is of another model: its parameter groups have sizes {theirs}, and this "
             f"optimizer's {ours}. Add any groups that were added before it was saved"
         )
+
+
+def _decode(saved: Mapping[str, Any], groups: Groups) -> tuple[State, list[dict[str, Any]]]:
+    about = saved[KEY]
+    check_sizes(saved, groups)
     params = [param for group in groups for param in group["params"]]
     numbers = [number for group in saved["param_groups"] for number in group["params"]]
     param_of = dict(zip(numbers, params, strict=True))
@@ -270,11 +296,11 @@ def _shapes(params: Sequence[Tensor], state: State) -> list[list[int] | None]:
     return [list(param.shape) if param in state.params else None for param in params]
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().clone()  # torch.save would write the whole buffer behind a view
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(_plain, value))
+        return type(value)(map(plain, value))
     return value.item() if getattr(value, "shape", None) == () else value  # a NumPy scalar

@@ -16,7 +16,7 @@ from ..comm import Communicator, DistributedCommunicator, _default
 from ..comm._communicator import network_of
 from ..compression import Compressor
 from ..optim import GTAdamW
-from ..optim._optimizer import DecentralizedOptimizer, limit_next_step, method_of
+from ..optim._base import NetworkOptimizer, facts_of, limit_next_step
 from ..topology import as_topology
 from ._launch import has_group
 from ._overrides import has_ddp
@@ -99,7 +99,7 @@ def optimizer_recipe(
     return kind, added | options
 
 
-def checked_optimizer(optimizer: Any, args: TrainingArguments) -> DecentralizedOptimizer:
+def checked_optimizer(optimizer: Any, args: TrainingArguments) -> NetworkOptimizer:
     """The torchgt optimizer that `optimizer` is or wraps, if it has a node for each process."""
     _check_kind(type(optimizer := unwrap(optimizer)))
     if optimizer.comm.stacked or optimizer.comm.num_nodes != args.world_size:
@@ -112,14 +112,14 @@ def checked_optimizer(optimizer: Any, args: TrainingArguments) -> DecentralizedO
 
 def clip_next_step(optimizer: Any, args: TrainingArguments) -> None:
     """Trainer's default limit gives way to one that the optimizer has of its own."""
-    own = method_of(optimizer := unwrap(optimizer)).transform.max_grad_norm
+    own = facts_of(optimizer := unwrap(optimizer)).max_grad_norm
     is_chosen = args.max_grad_norm != TrainingArguments.max_grad_norm
     if args.max_grad_norm < (math.inf if own is None else own) and (own is None or is_chosen):
         limit_next_step(optimizer, args.max_grad_norm)
 
 
 def _check_kind(kind: Any) -> None:
-    if not (isinstance(kind, type) and issubclass(kind, DecentralizedOptimizer)):
+    if not (isinstance(kind, type) and issubclass(kind, NetworkOptimizer)):
         raise TypeError(
             f"under GossipTrainer, {getattr(kind, '__name__', kind)} would train each process alone; leave "
             "the optimizer out, or use one of torchgt's, such as GTAdamW"

@@ -17,7 +17,7 @@ from .._models._metrics import mean_metrics
 from .._utils._random_state import get_random_state, set_random_state
 from ..comm._communicator import network_of
 from ..compression import Compressor
-from ..optim._optimizer import announce_move
+from ..optim._base import announce_move
 from . import _adalora, _checkpoints, _evaluation, _launch, _setup, _weights
 from ._batches import NodeBatches
 from ._callbacks import Events

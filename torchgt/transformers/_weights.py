@@ -11,7 +11,7 @@ from .._models._collectives import broadcast
 from ..comm import Communicator
 from ..comm._collectives import average
 from ..comm._communicator import network_of
-from ..optim._optimizer import announce_move
+from ..optim._base import announce_move
 
 
 def equalize(model: nn.Module, comm: Communicator) -> None:

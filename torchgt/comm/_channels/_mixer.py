@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ..._utils._devices import has_exact_products
 from ...topology._mixing import Mixing
 from .._protocol._network import Network
 from ._plan import Rows, plans_for
@@ -74,9 +75,7 @@ def _product(
     """The fastest kernel for `matrix @ values` that keeps the full precision of `dtype`."""
     rows, columns = matrix.shape
     # A float32 matmul may be allowed to round to TF32 or bfloat16, which would not keep the network's sum.
-    exact_matmul = dtype == torch.float64 or (
-        device.type == "cpu" and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
-    )
+    exact_matmul = dtype == torch.float64 or (device.type == "cpu" and has_exact_products(device))
     if exact_matmul and matrix.nnz > _DENSE_ABOVE * rows * columns:
         dense = torch.tensor(matrix.toarray(), dtype=dtype, device=device)
         # With out=, autocast leaves the product alone.

@@ -114,11 +114,11 @@ class Wire:
         """Answer the receives that were posted ahead for a round that is not the next after all."""
         sends, receives, _ = self._messages[round_ % len(self.plans)]
         self.session.post(self._line, [(peer, from_bytes(FILLER)) for peer, _ in sends], receives[self._turn])
-        if any(stamp != FILLER for stamp in self.session.wait().values()):
+        if any(stamp != FILLER for stamp in self.session.wait(self._line).values()):
             self.session.interrupted()
 
     def wait(self) -> Rows:
-        stamps = self.session.wait()
+        stamps = self.session.wait(self._line)
         if self._stamped and any(stamp != self._stamp for stamp in stamps.values()):
             self._compare(list(stamps.values()))
         self.session.network.bytes_sent += self.plans[self._entry].num_links * self.row_bytes

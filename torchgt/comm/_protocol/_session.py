@@ -66,7 +66,6 @@ class Session:
         self.transport = Transport()
         self._description: Mapping[str, Any] = {}
         self._lines: list[Line] = []
-        self._last = Transfer()
 
     def open(self, description: Mapping[str, Any], device: torch.device, remark: bytes = b"") -> bool:
         """Agree on `description` with every node. Return whether all gave the same `remark` too."""
@@ -87,9 +86,9 @@ class Session:
         return self._lines[-1]
 
     def post(self, line: Line, sends: Messages, receives: Messages) -> None:
-        """Start an exchange. The one before it must have been waited for."""
+        """Start an exchange. The one before it on this line must have been waited for."""
         with self._posting():
-            self._last = line.last = self.transport.post(line.tag, sends, receives)
+            line.last = self.transport.post(line.tag, sends, receives)
 
     def post_ahead(self, line: Line, sends: Messages, receives: Messages) -> None:
         with self._posting():
@@ -104,10 +103,14 @@ class Session:
                 self.network.give_up(f"the exchange for step {self.step}", error)
             raise
 
-    def wait(self) -> dict[int, bytes]:
-        """Finish the last exchange, and return its stamps."""
+    def wait(self, line: Line) -> dict[int, bytes]:
+        """Finish the line's last exchange, and return its stamps."""
         with self.network.talking(f"the exchange for step {self.step}"):
-            return self._last.wait()
+            return line.last.wait()
+
+    def wait_for_all(self) -> None:
+        for line in self._lines:
+            self.wait(line)
 
     def compare_notes(self, all_notes: list[list[int]]) -> None:
         """Every rank's history and settings, where a roll call has found that they differ."""
@@ -141,7 +144,7 @@ class Session:
         if not self.is_open:
             yield
             return
-        lines, self._lines, self.is_open, self._last = self._lines, [], False, Transfer()
+        lines, self._lines, self.is_open = self._lines, [], False
         if self in self.network.sessions:
             self.network.sessions.remove(self)
         transport, during = self.transport, f"the exchange for step {self.step}"

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 
 from ..._utils._memory import holds_values
-from ..._utils._warn import warn
 from ...comm._channels._compact import channel_for
 from ...comm._channels._plain import Channel, Lane
 from ...comm._communicator import Communicator
 from ...comm._open._channel import OpenChannel
 from ...compression import Compact
+from .._clipping import total_norms
 from .._compatibility import takes_nonlinear
-from .._guards._ddp import warn_of_ddp
+from .._guards._agreement import may_overlap, open_session
 from .._guards._finite import FiniteGuard
+from .._guards._frozen import average_frozen
 from .._guards._session import TrainingSession, checksum
 from .._guards._start import Start
 from .._interface import Estimator, Rule, Step, Workspace
@@ -246,7 +247,7 @@ class Engine:
         assert self._blocks is not None
         if gradients := self._blocks.gradients():
             step.reads_grad = True
-            self._inspect(step, self.layout.gradient_norms(), None)
+            self._inspect(step, total_norms(self.layout.gradients(), self.layout), None)
         return gradients if step.skipped is None else None
 
     def _ran_compiled(self, compiled: Compiled, rounds: int) -> None:
@@ -269,7 +270,7 @@ class Engine:
             self._estimator.check("estimate", self.estimator.estimate(step, estimate), estimate)  # type: ignore[func-returns-value]
             norms = torch.linalg.vector_norm(estimate, dim=1, keepdim=True)
         else:
-            norms, step.reads_grad = self.layout.gradient_norms(), True
+            norms, step.reads_grad = total_norms(self.layout.gradients(), self.layout), True
             norms = norms if grad_scale is None else norms / grad_scale.to(norms.device)
         self._inspect(step, norms, found_inf)
         restarted = self._receive(step)
@@ -282,7 +283,7 @@ class Engine:
 
     def _inspect(self, step: Step, norms: Tensor, found_inf: Any) -> None:
         if self.layout.shards and not self._overlap:
-            self.session.wait()  # on NCCL, the guard's all-reduce is unsafe beside a transfer in flight
+            self.session.wait_for_all()  # on NCCL, the guard's all-reduce is unsafe beside a transfer
         if step.skipped is None:
             step.skipped = self._guard.inspect(norms, self.steps, found_inf)
 
@@ -381,7 +382,8 @@ class Engine:
         if self.phase is Phase.UNJOINED or not (self.session.is_open or self.network.is_open):
             self._announce()
         if self.upkeep.pending.frozen:
-            self.upkeep.average_frozen(self.network)
+            average_frozen(self.network, self.upkeep.pending.frozen)
+            self.upkeep.pending.frozen = []
 
     def _announce(self) -> None:
         method, layout, pending = self.method, self.layout, self.upkeep.pending
@@ -401,8 +403,6 @@ class Engine:
         """Nodes in lockstep compare their layouts in a roll call."""
         method, layout, network = self.method, self.layout, self.network
         transport, channels = network.transport(layout.device), self._channels
-        if network.ranks and len(network.ranks) > 1:
-            warn_of_ddp(layout.params, network.ranks)
         if self._pieces:  # a message is laid out group by group
             description["ends of the parameter groups"] = str([each.columns.stop for each in layout.segments])
         if not transport.checked:
@@ -413,19 +413,10 @@ class Engine:
         start = Start(network, layout, method.same_start, self._fresh(), unsent)
         self.session.step = self.steps
         description["option"] = description["option"] | {"same_start": method.same_start}
-        same = self.session.open(description, layout.device, start.digest)
+        same = open_session(self.session, layout, description, start.digest, method.transform.max_grad_norm)
         for channel in channels:
             channel.wire.join()
-        if layout.shards:
-            place = {
-                "node's number": network.nodes[0],
-                "topology": network.weights.digest,
-                "step": self.steps,
-            }
-            options = {**method.options(network), "max_grad_norm": method.transform.max_grad_norm}
-            layout.shards.require_equal({**place, "method": method.name, "options": options})
-        if method.overlap and not transport.checked:
-            self._overlap = not any(network.gather(transport.has_company(), "step").values())
+        self._overlap = method.overlap and may_overlap(self.session)
         if self.steps == 0:
             self.session.require_equal_settings(self.store)
         same = start.settle(same, self.steps == 0)
@@ -440,12 +431,6 @@ class Engine:
                 channel.prime("parameters", self._x, segment.columns)
             if same and self.phase is Phase.STAGED:  # this round's message must match the references
                 segment.of(self._sent_x).copy_(segment.of(self._x))
-        if self.steps == 0 and not same and method.same_start and network.control.warns:
-            warn(
-                "the rows of these stacked nodes start from different parameters, and are left so. Averaging "
-                "unrelated neural networks harms them: call torchgt.broadcast(model, comm) first, or pass "
-                "same_start=False if you mean it"
-            )
 
     def _fresh(self) -> list[Segment]:
         """Those that have yet to take a step."""

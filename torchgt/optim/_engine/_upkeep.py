@@ -5,14 +5,9 @@ import struct
 import zlib
 from collections.abc import Collection, Sequence
 
-import torch
 from torch import Tensor
 
-from ..._utils._sharding import local
 from ...comm._channels._plain import Channel
-from ...comm._collectives import average
-from ...comm._errors import CommunicationError
-from ...comm._protocol._network import Network
 from ...comm._protocol._notes import Notes
 from .._interface._store import Store
 
@@ -89,21 +84,3 @@ class Upkeep:
 
     def _columns_of(self, params: set[Tensor]) -> list[slice]:
         return self._store.layout.spans(set(map(id, params)))
-
-    def average_frozen(self, network: Network) -> None:
-        """Gossip no longer brings these together, so the nodes would differ in them for good."""
-        if network.weights.num_nodes > 1:
-            held = {f"frozen parameter {i}": local(param) for i, param in enumerate(self.pending.frozen)}
-            try:
-                means = average(network, held, "step")
-            except CommunicationError as error:
-                if not network.is_open:  # nodes in lockstep have just compared their parameters
-                    raise
-                raise type(error)(
-                    f"{error}. This step averages the parameters that were just frozen, so freeze or add "
-                    "parameters on all nodes at the same step"
-                ) from None
-            for name, mean in means.items():
-                held[name].copy_(mean)
-            torch.clear_autocast_cache()
-        self.pending.frozen = []

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from ..._utils._fingerprint import fingerprint
 from ..._utils._memory import holds_values
-from ..._utils._owners import models, parameters_of
+from ..._utils._owners import models, named_parameters_of
 from ..._utils._sharding import local
+from ..._utils._warn import warn
 from ...comm._collectives import first
 from ...comm._errors import Disagreement
 from ...comm._protocol._network import Network
@@ -31,7 +32,7 @@ class Start:
         self, network: Network, layout: Layout, copies: bool, fresh: list[Segment], unsent: list[Segment]
     ) -> None:
         self._network, self._layout, self._began = network, layout, time.perf_counter()
-        self._copies = copies and not network.stacked
+        self._wanted, self._copies = copies, copies and not network.stacked
         self._fresh = {param for segment in fresh for param in segment.params}
         self._only_fresh = set(unsent) <= set(fresh)
         digest = layout.fingerprint([each for each in layout.segments if each in fresh or each in unsent])
@@ -48,7 +49,14 @@ class Start:
                 if is_first_step:
                     self._copy_frozen(unrelated)
                 same |= self._only_fresh
-        return same and self._rows_agree
+        same = same and self._rows_agree
+        if is_first_step and not same and self._wanted and self._network.control.warns:
+            warn(
+                "the rows of these stacked nodes start from different parameters, and are left so. Averaging "
+                "unrelated neural networks harms them: call torchgt.broadcast(model, comm) first, or pass "
+                "same_start=False if you mean it"
+            )
+        return same
 
     def _differing(self, own: Any) -> dict[int, Any]:
         """Every rank's value, unless all are equal."""
@@ -58,7 +66,7 @@ class Start:
     def _names(self) -> list[str]:
         layout = self._layout
         found = [] if layout.labels else models.holding(layout.params, self._began)
-        names = {param: name for model in found for name, param in parameters_of(model).items()}
+        names = {param: name for model in found for name, param in named_parameters_of(model).items()}
         return [(layout.labels or names).get(param, "") for param in layout.params]
 
     def _check_order(self, by_value: bool) -> None:
@@ -110,7 +118,7 @@ class Start:
         if unrelated | bool(self._differing(unrelated)):
             given = {*layout.params, *frozen.values()}
             for number, model in enumerate(models.holding(layout.params, self._began)):
-                named = parameters_of(model).items()
+                named = named_parameters_of(model).items()
                 frozen |= {f"{number}.{name}": p for name, p in named if not (p.requires_grad or p in given)}
         own = {name: _identify(param).split(" = ") for name, param in frozen.items() if _is_plain(param)}
         if held := list(self._differing(own).values()):

@@ -1,9 +1,10 @@
 """Parameters as the columns of one flat tensor, `[nodes held here, size]`."""
 
+import bisect
 import functools
 import hashlib
 import itertools
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -50,6 +51,13 @@ def trainable(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
 def is_trainable(param: Tensor) -> bool:
     """A lazy module's parameter joins the run once it has values."""
     return param.requires_grad and not is_lazy(param)
+
+
+def signature(
+    groups: Sequence[Mapping[str, Any]], active: Callable[[Tensor], bool] = is_trainable
+) -> list[Any]:
+    """It changes whenever the layout of the `active` parameters would."""
+    return [(id(g), id(p), p.dtype, p.device, p.shape) for g in groups for p in g["params"] if active(p)]
 
 
 def check_parameter(param: Tensor, name: str, network: Network) -> torch.Size:
@@ -208,19 +216,40 @@ class Layout:
                 gradients.append(gradient if gradient.layout == torch.strided else gradient.to_dense())
         copy_all(targets, gradients)
 
-    def gradient_norms(self) -> Tensor:
-        """Each node's, as `[nodes, 1]`, with no flat copy. Only roughly right, as `_clipping.py` explains."""
-        norms = [torch.zeros(self.rows, dtype=self.dtype, device=self.device)]
-        # Backwards, which leaves the first ones in the cache.
-        for gradient, shape in zip(self.gradients()[::-1], self.shapes[::-1], strict=True):
-            if gradient is not None:
-                dense = gradient if gradient.layout == torch.strided else gradient.to_dense()
-                own = tuple(range(-len(shape) - 1, 0))
-                wide = self.dtype if dense.dtype == torch.float16 else None  # only it would overflow
-                norms.append(
-                    torch.linalg.vector_norm(dense.unsqueeze(-1), 2, own, dtype=wide).view(self.rows)
+    def within(self, columns: slice) -> range:
+        """The numbers of the parameters that reach into these columns."""
+        first = bisect.bisect_right(self.columns, columns.start, key=lambda each: each.stop)
+        return range(first, bisect.bisect_left(self.columns, columns.stop, key=lambda each: each.start))
+
+    def _overlaps(self, columns: slice, flat: Tensor) -> Iterator[tuple[Tensor, slice, Tensor]]:
+        """Each parameter that reaches into them, its own columns there, and those of `flat`."""
+        for number in self.within(columns):
+            span = self.columns[number]
+            if (start := max(span.start, columns.start)) < (stop := min(span.stop, columns.stop)):
+                own = slice(start - span.start, stop - span.start)
+                yield (
+                    _sharding.local(self.params[number]),
+                    own,
+                    flat[:, start - columns.start : stop - columns.start],
                 )
-        return torch.linalg.vector_norm(torch.stack(norms, dim=1), dim=1, keepdim=True)
+
+    def read_columns(self, columns: slice, out: Tensor) -> None:
+        found = list(self._overlaps(columns, out))
+        copy_all(
+            [part for *_, part in found], [param.reshape(self.rows, -1)[:, own] for param, own, _ in found]
+        )
+
+    def write_columns(self, columns: slice, values: Tensor) -> None:
+        targets, sources = [], []
+        for param, own, part in self._overlaps(columns, values):
+            if param.is_contiguous():
+                targets.append(param.view(self.rows, -1)[:, own])
+                sources.append(part)
+            else:
+                (whole := param.contiguous()).view(self.rows, -1)[:, own] = part
+                param.copy_(whole)
+        copy_all(targets, sources)
+        torch.clear_autocast_cache()
 
     def describe(self) -> dict[str, Any]:
         """What must be the same on every node."""

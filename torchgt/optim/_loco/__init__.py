@@ -1,0 +1,1 @@
+"""Local steps around any optimizer."""

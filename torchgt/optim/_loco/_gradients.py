@@ -1,0 +1,136 @@
+"""The gradients that the inner optimizer sees: unscaled, corrected, checked and clipped, all in place."""
+
+import contextlib
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._utils._internals import add_all, count_writes, scale_all
+from ..._utils._memory import holds_values
+from ..._utils._sharding import local
+from .._clipping import Limit, as_rows, over_shards, total_norms
+from .._guards._finite import FiniteGuard
+from ._state import State
+
+
+class Gradients:
+    """Args:
+    horizon: A node that lacks a parameter's gradient steps along the correction alone, for this many steps
+        after any node has had one. With None there is no correction.
+    """
+
+    def __init__(self, state: State, guard: FiniteGuard, horizon: int | None) -> None:
+        self._state, self._layout, self._guard, self._horizon = state, state.layout, guard, horizon
+        self._corrections = state.layout.split(state.correction)
+        self._sampled = [state.sampled(columns) for columns in state.layout.columns]
+        self._last: tuple[weakref.ref[Tensor], int] | None = None
+        self._spares_grad = False
+
+    def check(self) -> None:
+        for name, param in zip(self._layout.names, self._layout.params, strict=True):
+            if param.grad is not None and param.grad.layout != torch.strided:
+                raise ValueError(
+                    f"GTLoCo cannot take the sparse gradient of {name}, as the correction that it adds is "
+                    "dense. Build the layer with sparse=False"
+                )
+
+    @contextlib.contextmanager
+    def corrected(
+        self, step: int, limits: Sequence[Limit], grad_scale: Any, found_inf: Any
+    ) -> Iterator[bool]:
+        """Within the block, `.grad` is ready for the inner optimizer. Gives whether that should step."""
+        params = self._layout.params
+        given = [param.grad for param in params]
+        first = next((each for each in given if each is not None), None)
+        if (
+            self._last
+            and first is not None
+            and (self._last[0]() is first and self._last[1] == count_writes(first))
+        ):
+            self._spares_grad = True  # this loop steps along one gradient again and again
+        try:
+            yield self._prepare(step, limits, grad_scale, found_inf)
+        finally:
+            for param, gradient in zip(params, given, strict=True):
+                if param.grad is not gradient:
+                    param.grad = gradient
+        self._last = None if first is None else (weakref.ref(first), count_writes(first))
+
+    def _prepare(self, step: int, limits: Sequence[Limit], grad_scale: Any, found_inf: Any) -> bool:
+        layout, state = self._layout, self._state
+        for number, param in enumerate(layout.params):
+            if param.grad is not None:
+                state.used[number] = step
+                if self._spares_grad or is_shared(param.grad):
+                    param.grad = param.grad.clone()
+            elif self._horizon is not None and step - state.used[number] <= self._horizon:
+                param.grad = torch.zeros_like(param)
+        own = {number: each for number, each in enumerate(layout.gradients()) if each is not None}
+        if grad_scale is not None:
+            scale_all([*own.values()], grad_scale.to(layout.device).reciprocal())
+        if self._horizon is not None:
+            self._add_corrections(own)
+        norms = total_norms([*own.values()], layout)
+        if (skipped := self._guard.inspect(norms, step, found_inf)) is not None and holds_values(skipped):
+            if skipped.all():
+                return False
+            for gradient in own.values() if layout.rows > 1 else ():
+                gradient.masked_fill_(_by_row(skipped, gradient), 0)
+            norms = norms.masked_fill(skipped, 0)
+        if self._horizon is not None and own:
+            self._add_samples(own)
+        for limit in limits:
+            self._clip(own, limit, norms if limit is limits[0] else None)
+        return True
+
+    def _add_corrections(self, own: dict[int, Tensor]) -> None:
+        """They point as a gradient that is descended does."""
+        climbs = [bool(each.options.get("maximize")) for each in self._layout.segments for _ in each.params]
+        for sign in (1, -1):
+            numbers = [number for number in own if climbs[number] == (sign < 0)]
+            add_all(
+                [own[number] for number in numbers], [self._corrections[number] for number in numbers], sign
+            )
+
+    def _add_samples(self, own: dict[int, Tensor]) -> None:
+        layout, sums = self._layout, self._state.sums
+        parts = [
+            as_rows(own[number], layout.rows)[:, sampled]
+            if number in own
+            else sums.new_zeros(layout.rows, len(range(sampled.stop)[sampled]))
+            for number, sampled in enumerate(self._sampled)
+        ]
+        sums.add_(torch.cat(parts, dim=1))
+
+    def _clip(self, own: dict[int, Tensor], limit: Limit, whole: Tensor | None) -> None:
+        layout = self._layout
+        covered = [
+            g
+            for number, g in own.items()
+            if limit.params is None or id(layout.params[number]) in limit.params
+        ]
+        if limit.order is None:
+            for gradient in covered:
+                gradient.clamp_(-limit.size, limit.size)
+            return
+        is_known = whole is not None and limit.order == 2 and len(covered) == len(own)
+        norms = whole if whole is not None and is_known else total_norms(covered, layout, limit.order)
+        factors = (limit.size / (over_shards(norms, layout.shards, limit.order) + 1e-6)).clamp_(max=1)
+        if layout.rows > 1:
+            for gradient in covered:
+                gradient.mul_(_by_row(factors, gradient))
+        elif not (factors.is_cpu and holds_values(factors) and factors == 1):
+            scale_all(covered, factors.view(()))
+
+
+def is_shared(gradient: Tensor) -> bool:
+    """Whether several of its numbers lie at one address, as after `expand`."""
+    held = local(gradient)
+    return not held.is_contiguous() and 0 in held.stride()
+
+
+def _by_row(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(-1, *[1] * (like.ndim - 1))

@@ -1,0 +1,60 @@
+"""What a node of another network takes over from `GTLoCo`'s checkpoints: the inner optimizer's state.
+
+Tensors in their parameter's shape are averaged, and the rest is the first node's. Ours starts afresh.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _moments
+from .._base import parameters_of, prepare_load
+from .._state_dict import KEY
+from ._optimizer import GTLoCo
+
+
+@_moments.split.register
+def _split(optimizer: GTLoCo, saved: Mapping[str, Any]) -> tuple[_moments.Moments, dict[str, Any]]:
+    about, own = saved[KEY], optimizer.state_dict()[KEY]
+    if about["inner_types"] != own["inner_types"]:
+        raise ValueError(f"this state is of GTLoCo around {about['inner_types']}, not {own['inner_types']}")
+    moments, rest = {}, dict[int, dict[str, Any]]()
+    for number, entry in saved["state"].items():
+        if any(isinstance(value, Tensor) and type(value) is not Tensor for value in entry.values()):
+            continue  # a quantized state starts afresh too
+        shape = about["state"][number]["anchor"].shape if number in about["state"] else None
+        for name, value in entry.items():
+            if isinstance(value, Tensor) and value.is_floating_point() and value.shape == shape:
+                moments[number, name] = value
+            else:
+                rest.setdefault(number, {})[name] = value
+    plain = {"state": rest, "groups": saved["param_groups"], "inner": about["inner"], "step": about["step"]}
+    return moments, plain
+
+
+@_moments.node_shape.register
+def _node_shape(optimizer: GTLoCo, number: int, name: str) -> torch.Size:
+    return parameters_of(optimizer)[number].shape[optimizer.comm.stacked :]
+
+
+@_moments.prepare.register
+def _prepare(
+    optimizer: GTLoCo, moments: _moments.Moments, plain: Mapping[str, Any], active: list[Tensor] | None
+) -> Callable[[], None]:
+    params, state = parameters_of(optimizer), {number: dict(each) for number, each in plain["state"].items()}
+    for (number, name), value in moments.items():
+        state.setdefault(number, {})[name] = (
+            value.to(params[number].dtype).expand_as(params[number]).contiguous()
+        )
+    fresh = {
+        "step": plain["step"],
+        "inner": plain["inner"],
+        "state": {},
+        "frozen": [],
+        "values": {},
+        "rounds": None,
+    }
+    about = optimizer.state_dict()[KEY] | fresh
+    return prepare_load(optimizer, {"state": state, "param_groups": plain["groups"], KEY: about})
