@@ -43,12 +43,13 @@ class Watch(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.blocking, self.traffic = [], []
+        self.blocking, self.traffic, self.launches = [], [], 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         result = function(*args, **kwargs)
         tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
+        self.launches += function.namespace == "aten" and not function.is_view
         if function.namespace == "c10d":
             self.traffic.append((function.__name__.split(".")[0], {str(t.device) for t in tensors}))
         elif function in (aten._to_copy.default, aten.copy_.default, aten._foreach_copy_.default):
@@ -139,6 +140,31 @@ def test_qdgd_draws_its_random_rounding_without_waiting_for_the_gpu(monkeypatch)
         monkeypatch.setattr(torch, "Generator", lambda device: generator("cpu"))
         watch = fake_steps("QDGD", comm, compressor=None)
     assert watch.blocking == []
+
+
+@pytest.mark.parametrize("offload", [False, True])
+def test_gtloco_keeps_to_the_gpu_and_between_meetings_its_work_does_not_grow_with_the_tensors(offload):
+    def watched(count):
+        params = [torch.zeros(3, 2, device="cuda:0", requires_grad=True) for _ in range(count)]
+        comm, inner = torchgt.DistributedCommunicator(), torch.optim.SGD(params, foreach=True)
+        optimizer, watches = torchgt.GTLoCo(inner, 4, comm=comm, max_grad_norm=1.0, offload=offload), []
+        for _ in range(7):
+            for param in params:
+                param.grad = torch.ones_like(param)
+            with Watch() as watch:
+                optimizer.step()
+            watches.append(watch)
+        saved = optimizer.state_dict()["torchgt"]["state"][0]
+        assert (saved["anchor"].is_cuda, saved["correction"].is_cuda) == (not offload, True)
+        return watches
+
+    with fake_cuda():
+        few, many = watched(2), watched(9)
+    assert {(name, *devices) for watch in many[1:] for name, devices in watch.traffic} == {
+        ("send", "cuda:0"),
+        ("recv_", "cuda:0"),
+    }
+    assert few[2].launches == many[2].launches < 60
 
 
 def test_parameters_on_two_devices_are_refused():

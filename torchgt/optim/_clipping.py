@@ -60,7 +60,11 @@ def total_norms(gradients: Sequence[Tensor | None], layout: Layout, order: float
         return torch.zeros(layout.rows, 1, dtype=layout.dtype, device=layout.device)
     is_narrow = any(each.dtype == torch.float16 for each in dense)  # its norms would overflow
     if layout.rows == 1 and not (dense[0].is_cpu or is_narrow):  # in a few kernels, which add up in a tree
-        return torch.nn.utils.get_total_norm(dense, order).to(layout.dtype).view(1, 1)
+        return (
+            torch.nn.utils.get_total_norm(dense, order, foreach=dense[0].is_cuda or None)
+            .to(layout.dtype)
+            .view(1, 1)
+        )
     norms = [row_norms(as_rows(each.float() if is_narrow else each, layout.rows), order) for each in dense]
     return row_norms(torch.cat(norms, dim=1).to(layout.dtype), order)
 

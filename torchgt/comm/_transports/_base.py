@@ -115,10 +115,6 @@ class Transport:
     def broadcast(self, tensor: Tensor, root: int) -> None:
         """Replace a contiguous tensor by that of `root`, the first rank that is still present."""
 
-    def is_first_to_notice(self, topic: str) -> bool:
-        """Whether this rank gives a warning that only some may have reason for. One thread is enough."""
-        return True
-
     def take_warnings(self) -> Sequence[str]:
         """What the user has yet to be told."""
         return ()

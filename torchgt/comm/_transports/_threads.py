@@ -43,7 +43,6 @@ class World:
         )
         self.expected: dict[tuple[int, int, int], ThreadTransfer] = {}
         self.meetings: dict[int, _Meeting] = {}
-        self.noticed: dict[str, int] = {}
 
     def block(self, rank: int, missing: Callable[[], Collection[int]]) -> None:
         """Let others run until `missing()` is empty."""
@@ -88,9 +87,6 @@ class ThreadTransport(Transport):
         self.rank, self.size = rank, world.size
         self.warns = rank == 0
         self._tags = self._meetings = 0
-
-    def is_first_to_notice(self, topic: str) -> bool:
-        return self._world.noticed.setdefault(topic, self.rank) == self.rank
 
     def new_tag(self) -> int:
         self._tags += 1
