@@ -39,7 +39,7 @@ each_exact_method = rows(NAMED, is_exact)
 
 def test_the_table_has_every_optimizer_and_its_digraphs_are_unbalanced():
     exported = set(torchgt.optim.__all__)
-    tested_elsewhere = {"DSGD", "GTAdam", "GTAdamW", "QDGD"}
+    tested_elsewhere = {"DSGD", "GTAdam", "GTAdamW", "GTLoCo", "QDGD"}
     assert {case.method for case in ROWS.values()} == exported - tested_elsewhere
     for network in (DIGRAPH, DENSE, DIGRAPHS):
         assert np.ptp(network.A[0].sum(axis=0)) > 0.3

@@ -87,5 +87,9 @@ def test_a_misspelled_feature_is_named(traits):
 )
 def test_a_signature_hides_no_argument(kind):
     parameters = inspect.signature(kind).parameters
-    assert {"comm", "compressor", "nonfinite"} <= parameters.keys()
+    assert {
+        "comm",
+        "same_start",
+        *(() if kind is torchgt.GTLoCo else ("compressor", "nonfinite")),
+    } <= parameters.keys()
     assert all(each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in parameters.values())
