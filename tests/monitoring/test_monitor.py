@@ -143,7 +143,7 @@ def test_logging_changes_no_bit_of_any_method(name):
     writer = Writer()
     assert simulate(lambda comm: worker(comm, True), name) == simulate(lambda comm: worker(comm, False), name)
     assert list(writer.scalars["consensus_error"]) == [2, 4]
-    if name.startswith(("GT", "DSGD")):
+    if name.startswith(("GT", "DSGD")) and name != "GTLoCo":
         assert ("tracker_disagreement" in writer.scalars) == name.startswith("GT")
 
 

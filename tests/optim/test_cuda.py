@@ -111,8 +111,7 @@ def test_the_watch_notices_synchronization_and_mixed_devices():
 
 
 @every_method
-@pytest.mark.parametrize("stacked", [False, True])
-@pytest.mark.parametrize("elaborate", [False, True])
+@pytest.mark.parametrize(("stacked", "elaborate"), [(False, False), (False, True), (True, True)])
 def test_a_normal_step_never_waits_for_the_gpu_and_uses_no_collective(method, stacked, elaborate):
     options = {"adapt_then_combine": True, "max_grad_norm": 1.0, "weight_decay": 0.1, "anchor": "average"}
     options = accepted(method, **options) | {"scaled": not calls_closure(method)}

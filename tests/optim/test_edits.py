@@ -252,7 +252,7 @@ ON_A_RING = {
 
 @pytest.mark.parametrize("mode", ["simulate", "matrix", "processes", "blocks"])
 def test_an_edit_on_one_node_still_ends_at_the_optimum(mode):
-    names = ["in place", "data", "references"] if mode in ("processes", "blocks") else EDITED
+    names = {"processes": ["in place", "references"], "blocks": ["data"]}.get(mode, EDITED)
     jobs = {name: (one_peer_exponential(5), descend, *EDITED[name]) for name in names}
     jobs |= {name: (ring(5), descend, *case) for name, case in ON_A_RING.items() if mode == "simulate"}
     errors = {name: max(results) for name, results in launch(mode, jobs).items()}

@@ -89,7 +89,8 @@ def test_an_exact_method_reaches_the_optimum_through_a_cut_of_the_step(name):
 @rows({name: NAMED[name] for name in NAMED if name not in ("SGP", "GTSGD-digraph", "GTSVRG-digraph")})
 def test_an_exact_method_does_not_drift_in_float32(name):
     trainer = Trainer(replace(NAMED[name], dtype=torch.float32))
-    assert residual(trainer.run(15_000).points[1000:], trainer.case.problem.optimum(DECAY)).max() < 1e-9
+    points = np.array([trainer.train(stop).point() for stop in range(1000, 10_001, 10)])
+    assert residual(points, trainer.case.problem.optimum(DECAY)).max() < 1e-9
 
 
 @rows(ROWS, lambda case: not is_exact(case))

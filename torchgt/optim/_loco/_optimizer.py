@@ -57,7 +57,7 @@ class GTLoCo(NetworkOptimizer):
         >>> def train(comm):  # each node pulls toward its own number
         ...     x = torch.zeros(1, requires_grad=True)
         ...     optimizer = torchgt.GTLoCo(torch.optim.SGD([x], lr=0.1), sync_every=5, comm=comm)
-        ...     for _ in range(400):
+        ...     for _ in range(800):
         ...         optimizer.zero_grad()
         ...         ((x - comm.node) ** 2 / 2).sum().backward()
         ...         optimizer.step()
