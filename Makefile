@@ -13,7 +13,7 @@ docs: $(VENV)/.docs
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not alone"
-	$(BIN)/python -m pytest -m alone
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m alone
 
 test-quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile tests --quick

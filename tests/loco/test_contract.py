@@ -71,7 +71,8 @@ def quantized():
 def test_a_quantized_state_is_copied_and_passes_the_check_for_nan():
     x = torch.zeros(2, requires_grad=True)
     (optimizer := GTLoCo(sgd([x]))).state[x]["moment"] = moment = quantized()
-    saved = optimizer.state_dict()["state"][0]["moment"]
+    with torch.serialization.safe_globals([quantized]):
+        saved = optimizer.state_dict()["state"][0]["moment"]
     assert type(saved) is Quantized and saved is not moment and flaw_of(saved) is None
 
 

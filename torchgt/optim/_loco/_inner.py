@@ -2,8 +2,8 @@
 
 import copy
 import inspect
+import io
 import itertools
-import pickle
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from typing import Any
 
@@ -121,7 +121,9 @@ def _copied(saved: Any) -> Any:
     def one(value: Any) -> Any:
         if type(value) is Tensor or is_sharded(value):
             return value.detach().clone()
-        # A quantized tensor may have no clone(), but it can be saved.
-        return pickle.loads(pickle.dumps(value)) if isinstance(value, Tensor) else copy.deepcopy(value)
+        if not isinstance(value, Tensor):
+            return copy.deepcopy(value)
+        torch.save(value, file := io.BytesIO())  # a quantized tensor may have no clone()
+        return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
     return pytree.tree_map(one, saved)
