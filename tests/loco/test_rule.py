@@ -113,6 +113,16 @@ def test_it_does_not_diverge_where_one_round_solves_a_nodes_own_problem(delay, o
     assert error_after(node, 20) > error_after(node, 40) > error_after(node, 40)
 
 
+@pytest.mark.parametrize("graph", [topology.ring(32), topology.one_peer_exponential(256)], ids=str)
+@pytest.mark.parametrize(("outer_lr", "outer_momentum", "delay"), [(1, 0, 0), (0.7, 0.9, 2)])
+def test_nor_where_a_round_goes_only_a_little_way_and_the_nodes_mix_slowly(
+    graph, outer_lr, outer_momentum, delay
+):
+    options = {"delay": delay, "outer_lr": outer_lr, "outer_momentum": outer_momentum, "sync_every": 2}
+    node = stacked(graph.num_nodes, graph, inner=lambda params: torch.optim.SGD(params, 0.004), **options)
+    assert error_after(node, 100) > error_after(node, 100) > error_after(node, 100)
+
+
 def test_a_rate_of_zero_winds_no_correction_up():
     node = stacked(8)
     node.train(9)

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+import weakref
 from types import SimpleNamespace
 
 import pytest
@@ -164,6 +165,34 @@ def test_gtloco_keeps_to_the_gpu_and_between_meetings_its_work_does_not_grow_wit
         ("recv_", "cuda:0"),
     }
     assert few[2].launches == many[2].launches < 60
+
+
+class Held(TorchDispatchMode):
+    """The most bytes that tensors made meanwhile have held on the GPU at once."""
+
+    def __init__(self, known):
+        super().__init__()
+        self.peak, self._sizes = 0, weakref.WeakKeyDictionary({each.untyped_storage(): 0 for each in known})
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        for leaf in tree_leaves(result := function(*args, **kwargs or {})):
+            if isinstance(leaf, torch.Tensor) and leaf.is_cuda:
+                self._sizes.setdefault(leaf.untyped_storage(), leaf.untyped_storage().nbytes())
+        self.peak = max(self.peak, sum(self._sizes.values()))
+        return result
+
+
+@pytest.mark.parametrize(("offload", "copies"), [(False, 3), (True, 1)])
+def test_gtloco_holds_under_half_a_copy_of_the_model_on_the_gpu_beside_its_state(offload, copies):
+    with fake_cuda():
+        x = torch.zeros(10**8, device="cuda:0", requires_grad=True)
+        gradients = [torch.ones_like(x) for _ in range(6)]
+        with Held([x, *gradients]) as held:
+            inner, comm = torch.optim.SGD([x], foreach=True), torchgt.DistributedCommunicator()
+            optimizer = torchgt.GTLoCo(inner, comm=comm, offload=offload)
+            for x.grad in gradients:
+                optimizer.step()
+    assert copies < held.peak / x.nbytes < copies + 0.5
 
 
 def test_parameters_on_two_devices_are_refused():

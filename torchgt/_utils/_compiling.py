@@ -14,9 +14,10 @@ from typing import Any
 
 import torch
 
+from ._memory import holds_values
 from ._warn import warn
 
-_FEWEST_FOR_THREADS = 2**15  # numbers
+_FEWEST_TO_COMPILE, _FEWEST_FOR_THREADS = 2**15, 2**15  # numbers
 
 # numba's threads serve one caller at a time, and end the process if they are used after a fork.
 _threads_in_use = threading.Lock()
@@ -34,6 +35,11 @@ def has_numba() -> bool:
         warn(f"torchgt will run more slowly on the CPU, as numba cannot be imported: {error}")
         return False
     return True
+
+
+def repays_compiling(tensor: torch.Tensor) -> bool:
+    """Whether loops over a tensor like this one can be compiled, and it is large enough to gain by it."""
+    return tensor.is_cpu and tensor.numel() >= _FEWEST_TO_COMPILE and holds_values(tensor) and has_numba()
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils._compiling import repays_compiling, with_threads
 from .._utils._devices import has_exact_products, upload
 from ._bits import pack, unpack
 
@@ -39,8 +40,9 @@ class Unrounded:
         return rotated.flatten(1).view(torch.uint8)
 
     def gap(self, codes: tuple[Tensor, Tensor], probes: tuple[Tensor, Tensor], seed: int) -> Tensor:
+        """The other end's values less this end's. It is zero where it would not be finite."""
         own, theirs = (each.view(probes[0].dtype) for each in codes)
-        return (theirs - own).unflatten(1, (probes[0].shape[1], -1))
+        return (theirs - own).nan_to_num_(0, 0, 0).unflatten(1, (probes[0].shape[1], -1))
 
 
 class Lattice(Unrounded):
@@ -59,7 +61,8 @@ class Lattice(Unrounded):
         return numbers * self._bits // 8
 
     def rotate(self, values: Tensor, seed: int) -> Tensor:
-        return _transform(values * _draws(seed, values)[0])
+        signs = _draws(seed, values)[0]
+        return _transform(values, signs, torch.ones_like(signs), torch.ones_like(values[..., :1]))
 
     def encode(self, rotated: Tensor, probes: tuple[Tensor, Tensor], seed: int) -> Tensor:
         places = torch.addcdiv(_draws(seed, rotated)[1], rotated, self._cell(probes)).floor_()
@@ -67,15 +70,15 @@ class Lattice(Unrounded):
         return codes if self._bits == 8 else pack(codes.bitwise_and_(self._modulus - 1), self._bits)
 
     def gap(self, codes: tuple[Tensor, Tensor], probes: tuple[Tensor, Tensor], seed: int) -> Tensor:
-        """The other end's values less this end's."""
-        cell, half = self._cell(probes), self._modulus // 2
+        cell, half = self._cell(probes).nan_to_num_(0, 0, 0), self._modulus // 2
         own, theirs = (
             c if self._bits == 8 else unpack(c, self._bits, c.shape[1] * 8 // self._bits) for c in codes
         )
         shifted = (theirs - own).add_(half).bitwise_and_(self._modulus - 1)
-        cells = shifted.to(cell.dtype).sub_(half).mul_(shifted.bool())  # -half could as well be +half
-        gap = _transform(cells.unflatten(1, (cell.shape[1], -1)))
-        return gap.mul_(cell).mul_(_draws(seed, gap)[0])
+        cells = (shifted - half).mul_(shifted.clamp_(max=1))  # -half could as well be +half
+        cells = cells.view(torch.int8).unflatten(1, (cell.shape[1], -1))
+        signs = _draws(seed, cell.expand_as(cells))[0]
+        return _transform(cells, torch.ones_like(signs), signs, cell)
 
     def _cell(self, probes: tuple[Tensor, Tensor]) -> Tensor:
         """The same to the bit at both ends, on any hardware, as each operation is rounded once, in order."""
@@ -100,14 +103,25 @@ def _drawn(seed: int, block: int) -> np.ndarray:
 
 
 @functools.cache
-def _hadamard(side: int) -> np.ndarray:
-    return functools.reduce(np.kron, [np.array([[1.0, 1], [1, -1]])] * int(math.log2(side))) / math.sqrt(side)
+def _sylvester(side: int) -> np.ndarray:
+    return functools.reduce(np.kron, [np.array([[1.0, 1], [1, -1]])] * int(math.log2(side)))
 
 
-def _transform(values: Tensor) -> Tensor:
-    """Each block as a square, times a Hadamard matrix from both sides. That is its own inverse."""
-    dtype = values.dtype if has_exact_products(values.device) else torch.float64
-    matrix = upload(torch.from_numpy(_hadamard(side := math.isqrt(values.shape[2]))), values.device, dtype)
-    with torch.autocast(values.device.type, enabled=False):
-        squares = matrix @ (values.to(dtype).view(-1, side, side) @ matrix)
-    return squares.view(values.shape).to(values.dtype)
+def _transform(values: Tensor, before: Tensor, after: Tensor, scales: Tensor) -> Tensor:
+    """The orthogonal Hadamard transform of each block, which is its own inverse, times that block's scale.
+
+    Each number is multiplied by one sign `before` it, and by another `after`.
+    """
+    side = math.isqrt(block := values.shape[2])
+    if repays_compiling(values):
+        from ._hadamard import transform
+
+        result = scales.new_empty(values.shape)
+        arrays = values.reshape(-1, block), before / side, after, scales.flatten(), result.view(-1, block)
+        with_threads(values.numel(), transform, *(each.contiguous().numpy() for each in arrays))
+        return result
+    dtype = scales.dtype if has_exact_products(values.device) else torch.float64
+    matrix = upload(torch.from_numpy(_sylvester(side)), values.device, dtype)
+    with torch.autocast(values.device.type, enabled=False):  # a block is a square, with a matrix on each side
+        squares = matrix @ ((values * (before / side)).to(dtype).reshape(-1, side, side) @ matrix)
+    return squares.view(values.shape).to(scales.dtype).mul_(scales).mul_(after)

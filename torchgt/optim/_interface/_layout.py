@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 
 from ..._utils import _sharding
 from ..._utils._devices import has_float64
-from ..._utils._internals import copy_all
+from ..._utils._internals import add_all, copy_all
 from ..._utils._memory import holds_values
 from ...comm._protocol._network import Network
 from ._sharded import shards_of_parameters
@@ -239,16 +239,17 @@ class Layout:
             [part for *_, part in found], [param.reshape(self.rows, -1)[:, own] for param, own, _ in found]
         )
 
-    def write_columns(self, columns: slice, values: Tensor) -> None:
+    def write_columns(self, columns: slice, values: Tensor, adds: bool = False) -> None:
+        put = functools.partial(add_all, alpha=1) if adds else copy_all
         targets, sources = [], []
         for param, own, part in self._overlaps(columns, values):
             if param.is_contiguous():
                 targets.append(param.view(self.rows, -1)[:, own])
                 sources.append(part)
             else:
-                (whole := param.contiguous()).view(self.rows, -1)[:, own] = part
+                put([(whole := param.contiguous()).view(self.rows, -1)[:, own]], [part])
                 param.copy_(whole)
-        copy_all(targets, sources)
+        put(targets, sources)
         torch.clear_autocast_cache()
 
     def describe(self) -> dict[str, Any]:

@@ -5,9 +5,11 @@ import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils._compiling import repays_compiling, with_threads
 from ..._utils._internals import add_all, count_writes, scale_all
 from ..._utils._memory import holds_values
 from ..._utils._sharding import local
@@ -71,39 +73,56 @@ class Gradients:
         own = {number: each for number, each in enumerate(layout.gradients()) if each is not None}
         if grad_scale is not None:
             scale_all([*own.values()], grad_scale.to(layout.device).reciprocal())
-        if self._horizon is not None:
-            self._add_corrections(own)
-        norms = total_norms([*own.values()], layout)
+        norms, samples = (
+            (total_norms([*own.values()], layout), None) if self._horizon is None else self._correct(own)
+        )
         if (skipped := self._guard.inspect(norms, step, found_inf)) is not None and holds_values(skipped):
             if skipped.all():
                 return False
             for gradient in own.values() if layout.rows > 1 else ():
                 gradient.masked_fill_(_by_row(skipped, gradient), 0)
             norms = norms.masked_fill(skipped, 0)
-        if self._horizon is not None and own:
-            self._add_samples(own)
+            samples = None if samples is None else samples.masked_fill_(skipped, 0)
+        if samples is not None:
+            state.sums.add_(samples)
         for limit in limits:
             self._clip(own, limit, norms if limit is limits[0] else None)
         return True
 
-    def _add_corrections(self, own: dict[int, Tensor]) -> None:
-        """They point as a gradient that is descended does."""
-        climbs = [bool(each.options.get("maximize")) for each in self._layout.segments for _ in each.params]
+    def _correct(self, own: dict[int, Tensor]) -> tuple[Tensor, Tensor | None]:
+        """Add the corrections. Returns each node's norm, and the numbers at its sampled columns."""
+        layout, state = self._layout, self._state
+        # A correction points as a gradient that is descended does.
+        signs = [-1 if each.options.get("maximize") else 1 for each in layout.segments for _ in each.params]
+        if repays_compiling(state.correction) and all(
+            type(each) is Tensor and each.dtype == layout.dtype and each.is_contiguous()
+            for each in own.values()
+        ):
+            return self._correct_in_one_pass(own, signs)
         for sign in (1, -1):
-            numbers = [number for number in own if climbs[number] == (sign < 0)]
+            numbers = [number for number in own if signs[number] == sign]
             add_all(
                 [own[number] for number in numbers], [self._corrections[number] for number in numbers], sign
             )
-
-    def _add_samples(self, own: dict[int, Tensor]) -> None:
-        layout, sums = self._layout, self._state.sums
         parts = [
             as_rows(own[number], layout.rows)[:, sampled]
             if number in own
-            else sums.new_zeros(layout.rows, len(range(sampled.stop)[sampled]))
+            else state.sums.new_zeros(layout.rows, len(range(sampled.stop)[sampled]))
             for number, sampled in enumerate(self._sampled)
         ]
-        sums.add_(torch.cat(parts, dim=1))
+        return total_norms([*own.values()], layout), torch.cat(parts, dim=1) if own else None
+
+    def _correct_in_one_pass(self, own: dict[int, Tensor], signs: list[int]) -> tuple[Tensor, Tensor]:
+        from ._kernels import correct
+
+        layout, state = self._layout, self._state
+        samples, squares = torch.zeros_like(state.sums), np.zeros(layout.rows)
+        shared, sampled = (state.correction.numpy(), samples.numpy()), state.sampled(slice(0, layout.size))
+        for number, each in reversed(own.items()):  # which leaves the first ones in the cache
+            gradient = each.detach().numpy().reshape(layout.rows, each.numel() // layout.rows)
+            place = layout.columns[number].start, sampled.start, sampled.step
+            squares += with_threads(gradient.size, correct, (gradient, *shared), place, signs[number])
+        return torch.from_numpy(np.sqrt(squares)[:, None]).to(layout.dtype), samples
 
     def _clip(self, own: dict[int, Tensor], limit: Limit, whole: Tensor | None) -> None:
         layout = self._layout

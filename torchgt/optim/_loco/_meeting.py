@@ -1,4 +1,4 @@
-"""The arithmetic of one fragment's round, as pure functions. They know nothing of steps, peers or bytes.
+"""The arithmetic of one fragment's round. It knows nothing of steps, peers or bytes.
 
 Vectors are `[rows, blocks, block]`, with zeros after the fragment's end.
 """
@@ -61,11 +61,11 @@ class Report(NamedTuple):
     travel: Tensor
 
 
-def end_round(settings: Settings, y: Tensor, travel: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
-    """Nesterov's step on a node's own `travel`, which has taken it to `y`: the new anchor and momentum."""
+def end_round(settings: Settings, y: Tensor, travel: Tensor, anchor: Tensor, momentum: Tensor) -> None:
+    """Nesterov's step on a node's own `travel`, which has taken it to `y`. It writes the last two."""
     rate, decay = settings.outer_lr, settings.outer_momentum
-    momentum = travel.add(momentum, alpha=decay)
-    return y.add(travel, alpha=rate - 1).add_(momentum, alpha=rate * decay), momentum
+    torch.add(travel, momentum, alpha=decay, out=momentum)
+    torch.add(y, travel, alpha=rate - 1, out=anchor).add_(momentum, alpha=rate * decay)
 
 
 def reported(
@@ -79,35 +79,23 @@ def reported(
     return [torch.fmin(gradient, _SLACK * travel * (gradient_change / travel_change)), travel]
 
 
-def meet(
-    settings: Settings,
-    state: Outer,
-    gap: Tensor,
-    learned: Tensor,
-    own: Report,
-    theirs: Report,
-    weight: Tensor,
-) -> Outer:
-    """Move to the pair's weighted mean, and learn from that move what the node's own data pulls it away by.
+def meet(settings: Settings, own: Report, theirs: Report, distance: Tensor, weight: Tensor) -> Outer:
+    """What each part of the state gains from a meeting, as a multiple of the partner's anchor less this one.
 
+    The node moves to the pair's weighted mean, and learns from that move what its own data pulls it away by.
     Both ends use one factor on opposite gaps, so the weighted sum of the corrections stays zero.
 
     Args:
-        gap: The partner's anchor less this node's.
-        learned: The same, but zero for parameters that have fallen out of use.
+        distance: The norm of that gap in each block.
         weight: This node's now. A run may have resumed with another since its report.
     """
     # A move that comes near the next round's end overshoots along steep directions, unless it is damped.
     rate, damping = settings.outer_lr, 1 - 0.75 * (settings.delay / settings.sync_every) ** 4
     share = damping * theirs.weight / (own.weight + theirs.weight)
-    anchor = state.anchor.addcmul(gap, share)
-    momentum = state.outer_momentum.addcmul(gap, share, value=FEED / rate)
-    if not settings.tracking:
-        return Outer(anchor, momentum, state.correction)
     as_travel = (1 - settings.outer_momentum) / rate  # the steady travel that makes an outer step of 1
     # Gradient over travel turns a distance back into a gradient, whatever the inner optimizer is. Where the
     # nodes travel much less than they are apart, as at a rate of zero, that ratio means little, and fades.
     gradient, travel = own.gradient + theirs.gradient, own.travel + theirs.travel
-    apart = torch.linalg.vector_norm(learned, dim=2, keepdim=True) * (_CAUTION * as_travel / 2)
+    apart = distance * (_CAUTION * as_travel / 2)
     ratio = (gradient / (travel + apart * (apart / travel))).nan_to_num_(0, 0, 0) * (own.weight / weight)
-    return Outer(anchor, momentum, state.correction.addcmul(learned, share * ratio, value=-GAIN * as_travel))
+    return Outer(share, share * (FEED / rate), share * ratio * (-GAIN * as_travel * settings.tracking))

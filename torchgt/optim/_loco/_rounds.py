@@ -14,7 +14,7 @@ from ...comm._protocol._session import Line, Session
 from ...compression._lattice import Lattice, Unrounded
 from ...topology._matchings import Matchings
 from .._guards._finite import FiniteGuard
-from ._meeting import Outer, Report, Settings, end_round, meet, reported
+from ._meeting import Report, Settings, end_round, meet, reported
 from ._state import State
 
 _FEWEST_FRAGMENTS = 24  # a meeting holds some ten temporary copies of its fragment
@@ -139,8 +139,8 @@ class Rounds:
         travel = y - (start := state.rounded(anchor, columns))
         if self._layout.halves:
             y += anchor - start
-        anchor, momentum = end_round(self._settings, y, travel, state.read("outer_momentum", columns))
-        self._guard.check_parameters(anchor.flatten(1), step)
+        self._guard.check_parameters(travel.flatten(1), step)
+        end_round(self._settings, y, travel, anchor, momentum := state.read("outer_momentum", columns))
         state.write(columns, anchor=anchor, outer_momentum=momentum)
         state.set_parameters(columns, anchor)
         if self._session.network.weights.num_nodes > 1:
@@ -184,14 +184,14 @@ class Rounds:
         state, number, columns = self._state, meeting.number, self._columns(meeting.number)
         (own, probes, ages), (theirs, their_probes, their_ages) = (self._read(meeting, end) for end in (0, 1))
         gap = self._codec.gap((meeting.code, meeting.swap.wait()), (probes, their_probes), number)
-        gap.nan_to_num_(0, 0, 0).flatten(1)[:, columns.stop - columns.start :] = 0
+        gap.flatten(1)[:, columns.stop - columns.start :] = 0
         learned, youngest = gap, ages.minimum(their_ages)
         if holds_values(youngest) and state.hear_ages(columns, youngest, self._began(number)) > self.horizon:
             # The code's noise would otherwise move a parameter that no node uses.
             gap = gap * state.spread(youngest.isfinite(), columns)
             learned = gap * state.spread(youngest <= self.horizon, columns)
-        before = Outer(*(state.read(name, columns) for name in Outer._fields))
-        after = meet(self._settings, before, gap, learned, own, theirs, state.weights[..., None])
-        move = state.rounded(after.anchor, columns) - state.rounded(before.anchor, columns)
-        state.set_parameters(columns, state.parameters(columns).add_(move))
-        state.write(columns, **after._asdict())
+        distance = torch.linalg.vector_norm(learned, dim=2, keepdim=True)
+        rates = meet(self._settings, own, theirs, distance, state.weights[..., None])
+        state.add("outer_momentum", columns, gap, rates.outer_momentum)
+        state.add("correction", columns, learned, rates.correction)
+        state.move(columns, gap.mul_(rates.anchor))

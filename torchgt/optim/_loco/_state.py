@@ -52,18 +52,34 @@ class State(Store):
         flat[:, width:] = 0
         return flat.unflatten(1, (-1, self.block)), flat[:, :width]
 
+    def _is_view(self, name: str, columns: slice) -> bool:
+        is_whole = (columns.stop - columns.start) % self.block == 0
+        return is_whole and self.vectors[name].device == self.correction.device
+
     def read(self, name: str, columns: slice) -> Tensor:
-        """It may be a view, so do not write to it."""
+        """It is a view where that is possible. After changing it, `write` it back."""
         values = self.vectors[name][:, columns]
-        if values.shape[1] % self.block == 0:
-            return values.to(self.layout.device).unflatten(1, (-1, self.block))
+        if self._is_view(name, columns):
+            return values.unflatten(1, (-1, self.block))
         fragment, own = self._blank(columns)
         own.copy_(values)
         return fragment
 
     def write(self, columns: slice, **fragments: Tensor) -> None:
         for name, fragment in fragments.items():
-            self.vectors[name][:, columns] = fragment.flatten(1)[:, : columns.stop - columns.start]
+            if not self._is_view(name, columns):
+                self.vectors[name][:, columns] = fragment.flatten(1)[:, : columns.stop - columns.start]
+
+    def add(self, name: str, columns: slice, fragment: Tensor, factors: Tensor) -> None:
+        self.write(columns, **{name: self.read(name, columns).addcmul_(fragment, factors)})
+
+    def move(self, columns: slice, change: Tensor) -> None:
+        """Add to the anchor, and to the parameters as much of that as they can hold."""
+        anchor = self.read("anchor", columns)
+        before = self.rounded(anchor, columns) if self.layout.halves else None
+        self.write(columns, anchor=anchor.add_(change))
+        change = change if before is None else self.rounded(anchor, columns).sub_(before)
+        self.layout.write_columns(columns, change.flatten(1), adds=True)
 
     def parameters(self, columns: slice) -> Tensor:
         fragment, own = self._blank(columns)
