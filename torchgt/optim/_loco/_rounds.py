@@ -102,11 +102,14 @@ class Rounds:
 
     def advance(self, step: int) -> None:
         """After the inner optimizer has taken `step`, counted from 0."""
-        self._settle(step)
+        self._finish_those_due(step)
         count, period = len(self._fragments), self._settings.sync_every
         for number in range(step * count // period, (step + 1) * count // period):
             self._begin(number, step)
-            self._settle(step)
+            if not self._to_code:
+                self._send_codes_due(step)
+                self._finish_those_due(step)
+        self._send_codes_due(step)  # last, or on a thin link the new cards would queue behind them
 
     def _columns(self, number: int) -> slice:
         return self._fragments[number % len(self._fragments)]
@@ -123,12 +126,15 @@ class Rounds:
             self._to_code if len(meeting.cards) == 1 else self._settings.delay
         )
 
-    def _settle(self, step: int) -> None:
-        for meeting in list(self._meetings):
+    def _send_codes_due(self, step: int) -> None:
+        for meeting in self._meetings:
             if len(meeting.cards) == 1 and self._is_due(meeting, step):
                 assert meeting.swap is not None
                 meeting.cards.append(meeting.swap.wait().view(self._layout.dtype))
                 self._send(meeting)
+
+    def _finish_those_due(self, step: int) -> None:
+        for meeting in list(self._meetings):
             if len(meeting.cards) == 2 and self._is_due(meeting, step):
                 self._finish(meeting)
                 self._meetings.remove(meeting)
