@@ -37,10 +37,11 @@ def backward(model, node, half, scaler=None):
     (scaler.scale(loss) if scaler else loss).backward()
 
 
-def optimizer_of(method, params, comm, **options):
+def optimizer_of(method, params, comm, inner=torch.optim.AdamW, **options):
     if method == "GTLoCo":  # unrounded, and with no correction, as each shard cuts its own blocks
-        inner = torch.optim.AdamW(params, 0.02)
-        return torchgt.GTLoCo(inner, 2, comm=comm, bits=None, tracking=False, **options)
+        return torchgt.GTLoCo(
+            inner(params, 0.02), 2, comm=comm, **{"bits": None, "tracking": False} | options
+        )
     defaults = {"lr": 0.02} if method == "GTAdamW" else METHODS[method].options
     return getattr(torchgt, method)(params, comm=comm, **defaults | options)
 

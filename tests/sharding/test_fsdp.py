@@ -18,6 +18,7 @@ import torchgt
 from tests.sharding.loops import LOOPS, backward, model_on, optimizer_of, plain, spoil, train, whole
 from tests.support import ROOT
 from tests.support.harness import run_ranks
+from tests.support.loco import optimum, problem
 from tests.support.loops import assert_close
 from torchgt.optim._engine import _blocks
 
@@ -87,9 +88,37 @@ def with_a_partial_gradient(mesh, comm):
     return whole([param]).tolist()
 
 
-def run_state(mesh, comm, **options):
+class Factored(torch.optim.SGD):
+    """As in Adafactor, its state is not laid out as the parameters are."""
+
+    @torch.no_grad()
+    def step(self, closure=None):
+        for param in self.param_groups[0]["params"]:
+            state, squares = self.state[param], param.grad.square()
+            state["columns"] = state.get("columns", 1) + squares.sum(dim=0).redistribute(
+                placements=[Replicate()]
+            )
+            state["rows"] = state.get("rows", 1) + (squares.sum(1, True) if param.ndim > 1 else squares)
+            param.grad.div_(state["columns"]).div_(state["rows"])
+        super().step()
+
+
+def tracked_by_gtloco(mesh, comm):
+    """Each shard has meetings of its own, at 4 bits. Returns the distance from the optimum."""
+    curvatures, targets = (
+        distribute_tensor(each[comm.node], mesh["shards"], [Shard(0)]) for each in problem(2, 7)
+    )
+    x = nn.Parameter(torch.zeros_like(targets))
+    optimizer = torchgt.GTLoCo(torch.optim.SGD([x], 0.3), 2, comm=comm, max_grad_norm=2.0)
+    for _ in range(400):
+        x.grad = curvatures * (x.detach() - targets)
+        optimizer.step()
+    return (whole([x]) - optimum(2, 7)).square().mean().item()
+
+
+def run_state(mesh, comm, method="GTAdamW", **options):
     model = model_on(mesh)
-    optimizer = optimizer_of("GTAdamW", model.parameters(), comm, max_grad_norm=0.3, **options)
+    optimizer = optimizer_of(method, model.parameters(), comm, max_grad_norm=0.3, **options)
     return {"model": model, "optimizer": optimizer, "tensor": torch.zeros_like(model[0].weight)}
 
 
@@ -200,6 +229,9 @@ def four_ranks(rank, folder):
     results["compact"] = resumed(
         mesh, comm, half, folder / "compact", compressor=torchgt.compression.Compact()
     )
+    results["GTLoCo"] = resumed(mesh, comm, half, folder / "loco", method="GTLoCo", bits=4, tracking=True)
+    results["factored"] = resumed(mesh, comm, half, folder / "factored", method="GTLoCo", inner=Factored)
+    results["tracked"] = tracked_by_gtloco(mesh, comm)
     results["first release"] = from_whole_dtensors(mesh, comm, half, folder / "old")
     results["files"] = sorted(path.name for path in (folder / "run").glob("*/*"))
     results["errors"] = refusals_of_checkpoints(mesh, comm, folder / "run")
@@ -237,6 +269,10 @@ def test_the_set_up_in_the_docs_gives_the_mean_of_unsharded_nodes(ranks):
     assert_close([results["documented"] for results in ranks], unsharded(loop, torchgt.topology.complete(2)))
 
 
+def test_gtloco_is_exact_on_shards(ranks):
+    assert all(results["tracked"] < 1e-20 for results in ranks)
+
+
 def test_a_large_model_takes_the_same_steps(ranks):
     assert all(torch.equal(results["large"], results["GTSGD"]) for results in ranks)
 
@@ -260,7 +296,7 @@ def test_on_nccl_no_exchange_is_in_flight_while_the_shards_talk(ranks):
         assert_close(iterates, {name: results[name] for name in ON_NCCL})
 
 
-@pytest.mark.parametrize("name", ["resumed", "compressed", "compact"])
+@pytest.mark.parametrize("name", ["resumed", "compressed", "compact", "GTLoCo", "factored"])
 def test_a_run_resumes_bit_for_bit_from_a_file_for_each_rank(ranks, name):
     for results in ranks:
         saved, *loaded = results[name]

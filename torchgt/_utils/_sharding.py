@@ -45,6 +45,26 @@ def sharded_like(template: Any, part: Any) -> Any:
     return whole
 
 
+def placement_of(value: Any) -> dict[str, Any]:
+    """How a sharded tensor lies on its mesh, in plain values."""
+    ways = [p.dim if p.is_shard() else p.reduce_op if p.is_partial() else None for p in value.placements]
+    return {"shape": list(value.shape), "stride": list(value.stride()), "ways": ways}
+
+
+def placed(part: Tensor, placement: Mapping[str, Any], param: Any) -> Tensor:
+    """The inverse of `local`, for a value on the mesh of `param`."""
+    if placement == placement_of(param):
+        return sharded_like(torch.empty_like(param, dtype=part.dtype), part)
+    from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
+
+    ways = [
+        Replicate() if way is None else Partial(way) if isinstance(way, str) else Shard(way)
+        for way in placement["ways"]
+    ]
+    shape, stride = torch.Size(placement["shape"]), tuple(placement["stride"])
+    return DTensor.from_local(part, param.device_mesh, ways, shape=shape, stride=stride)
+
+
 def describe(value: Any) -> str:
     """Which part of a tensor this rank holds, in words that ranks and checkpoints compare."""
     if not is_sharded(value):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..._utils._sharding import describe
+from ..._utils._sharding import describe, is_sharded, local, placed, placement_of
 from ...comm._communicator import Communicator
 from .._base import parameters_of
 from .._state_dict import KEY, check_options, check_origin, check_sizes, origin, plain
@@ -32,7 +32,7 @@ def _identify(param: Tensor) -> str:
 def encode(memory: Memory, optimizers: Optimizers, settings: Settings, comm: Communicator) -> dict[str, Any]:
     number = {param: i for i, param in enumerate(_parameters(optimizers))}
     saved, others = _inner.save(optimizers)
-    about = {
+    about: dict[str, Any] = {
         **origin(NAME, dataclasses.asdict(settings), comm),
         "step": memory.steps,
         "inner": others,
@@ -45,6 +45,10 @@ def encode(memory: Memory, optimizers: Optimizers, settings: Settings, comm: Com
         "values": memory.values,
         "rounds": memory.rounds if list(memory.params) == [p for p in number if p in memory.params] else None,
     }
+    for index, entry in saved["state"].items():  # each rank saves its own shard of the inner state
+        for name in [name for name, value in entry.items() if is_sharded(value)]:
+            about.setdefault("placements", []).append([index, name, placement_of(entry[name])])
+            entry[name] = local(entry[name])
     return {**saved, KEY: {key: each if key == "inner" else plain(each) for key, each in about.items()}}
 
 
@@ -73,7 +77,10 @@ def decode(
         dict(about["values"]),
         about["rounds"] if is_same_network else None,
     )
-    return memory, _inner.prepare_load(optimizers, saved, about["inner"])
+    state = {index: dict(entry) for index, entry in saved["state"].items()}
+    for index, name, placement in about.get("placements", ()):
+        state[index][name] = placed(state[index][name], placement, params[index])
+    return memory, _inner.prepare_load(optimizers, {**saved, "state": state}, about["inner"])
 
 
 def check_inner(saved: Mapping[str, Any], optimizers: Optimizers) -> None:
