@@ -47,7 +47,7 @@ class Traffic:
 LINKS = [Link(100_000, 1e-5), Link(10_000, 1e-4), Link(10_000, 1e-3), Link(1000, 1e-3), Link(1000, 1e-2)]
 LONG_LINKS = [Link(20, 0.075), Link(100, 0.025), Link(1000, 0.025), Link(1000, 0.001)]
 
-RACERS = {"ddp": 32, "ddp-fp16": 16, "gtadamw": 32, "compact-4": 3.72, "compact-3": 2.72, "compact-1": 0.685}
+RACERS = {"ddp-fp16": 16, "compact-4": 3.72, "compact-1": 0.685}
 """The bits that each sends for a number."""
 
 
@@ -95,17 +95,17 @@ def check_race(race: dict[str, Any]) -> list[Point]:
     for course in race["courses"]:
         given = course["link"]
         link = Link(given["mbit"], (given["delay_ms"] + given["jitter_ms"] / 2) / 1e3)
-        patterns = traffic(course["hosts"], ddp_hidden=0)  # the race's DDP has one bucket
+        patterns = traffic(race["hosts"], ddp_hidden=0)  # the race's DDP has one bucket
         # In each round of gloo's ring the receiver first says that it is ready, which is a second trip.
         ring, gossip = replace(patterns["ddp"], rounds=2 * patterns["ddp"].rounds), patterns["gtsgd"]
-        for name, sent in [("ddp", ring), ("gtadamw", gossip)]:
-            measured, label = course["check"][f"{name}_ms"] / 1e3, f"{ENTRANTS[name].label}, tiny model"
+        for name, sent in [("DDP", ring), ("GTAdamW", gossip)]:
+            measured, label = course["check"][f"{name.lower()}_ms"] / 1e3, f"{name}, tiny model"
             points.append((course["name"], label, measured, step_seconds(sent, link, 0, 0)))
         for name in filter(course["entrants"].__contains__, RACERS):
-            last, size = course["entrants"][name]["marks"][-1], race["parameters"] * RACERS[name] / 8
-            overhead, sent = last.get("stepping", 0) / last["step"], ring if "ddp" in name else gossip
+            pace, size = course["entrants"][name]["pace"], race["parameters"] * RACERS[name] / 8
+            overhead, sent = pace.get("stepping", 0), ring if "ddp" in name else gossip
             predicted = step_seconds(sent, link, size, course["alone"], overhead)
-            points.append((course["name"], ENTRANTS[name].label, last["seconds"] / last["step"], predicted))
+            points.append((course["name"], ENTRANTS[name].label, pace["seconds"], predicted))
     return points
 
 
@@ -126,7 +126,7 @@ def project_large(parameters: float, nodes: int, compute: float, overhead: float
     """Seconds a step on each of `LONG_LINKS`. All-reduce gets the same benefits as in `project`."""
     patterns = traffic(nodes, ddp_hidden=2 / 3)
     rows = {}
-    for name in ("ddp-fp16", "compact-3", "compact-1"):
+    for name in RACERS:
         sent, own = (patterns["ddp"], 0) if "ddp" in name else (patterns["gtsgd"], overhead * compute)
         size = parameters * RACERS[name] / 8
         rows[ENTRANTS[name].label] = [step_seconds(sent, link, size, compute, own) for link in LONG_LINKS]

@@ -19,12 +19,12 @@ from _harness import fortunes, measuring
 from _harness.measuring import count
 from _harness.recipes import InputError, corpora, gpt, language, positive, pretrained
 from _harness.tuning import best_of, tune
-from torch import Tensor, nn
+from torch import nn
 
 import torchgt
 
 ALL_REDUCE, OURS = "all-reduce", "GTAdamW"
-LORA_RANK, TRAINING_BYTES, VALIDATION_BATCH = 8, 300_000, 8
+LORA_RANK, VALIDATION_BATCH = 8, 8
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,8 @@ class Experiment:
         model = pretrained.load(task.model, LORA_RANK, task.context, torch.device("cpu"))
         self.task, self.module = task, model.module
         self.start = {name: value.clone() for name, value in self.module.state_dict().items()}
-
-        def encode(text: Tensor) -> Tensor:
-            return model.encode(text.numpy().tobytes().decode(errors="ignore"))
-
         self.corpora = {
-            node: corpora.Corpus(encode(spread(text.train)), encode(text.validation))
-            for node, text in enumerate(texts)
+            node: corpora.Corpus(*text.tokenized(model.encode)) for node, text in enumerate(texts)
         }
 
     def perplexity(self, name: str | None = None, lr: float = 0) -> float:
@@ -82,11 +77,6 @@ class Experiment:
             schedule.step()
         if name == OURS:
             self.module.load_state_dict(torchgt.average_state_dict(models, comm))
-
-
-def spread(text: Tensor) -> Tensor:
-    """Pieces from all over a text, as a short run would not repay tokenizing the whole."""
-    return text.unfold(0, 1024, 1024)[:: max(len(text) // TRAINING_BYTES, 1)]
 
 
 def tabulate(start: float, tried: dict[str, dict[float, float]]) -> str:

@@ -31,7 +31,7 @@ CONTENDERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], dict[str, floa
 }
 MODELS: dict[str, Callable[[], nn.Module]] = {
     "cnn": fashion.make_model,
-    "mlp": lambda: nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10)),
+    "mlp": fashion.make_mlp,
 }
 
 

@@ -14,23 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from _harness import adam_rivals, fortunes, measuring
+from _harness import adam_rivals, fortunes, local_rivals, measuring
 from _harness.measuring import count
 from _harness.recipes import gpt, language, positive
 from _harness.tuning import best_of, tune
 from torch import Tensor
 
 import torchgt
-
-
-def around_adamw(params: Any, comm: Any, tracking: bool = True, **options: Any) -> torch.optim.Optimizer:
-    return torchgt.GTLoCo(torch.optim.AdamW(params, fused=True, **options), comm=comm, tracking=tracking)
-
-
-def diloco_at_equal_bytes(params: Any, comm: Any, **options: Any) -> torch.optim.Optimizer:
-    """It is charged `GTLoCo`'s bits for each of an all-reduce's 2 (n - 1) / n vectors, but does not round."""
-    return adam_rivals.diloco(params, comm, round(60 * (comm.num_nodes - 1) / comm.num_nodes), **options)
-
 
 ALL_REDUCE, OURS, DILOCO = "all-reduce", "GTAdamW", "DiLoCo"
 CONTENDERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -39,12 +29,9 @@ CONTENDERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "compact-4": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(4)),
     "compact-3": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(3)),
     "compact-1": partial(torchgt.GTAdamW, compressor=torchgt.compression.Compact(1)),
-    "GTLoCo": around_adamw,
-    "GTLoCo-untracked": partial(around_adamw, tracking=False),
-    "DiLoCo-equal-bytes": diloco_at_equal_bytes,
     "GTAdam": partial(torchgt.GTAdam, amsgrad=False, decoupled_weight_decay=True),
     "gossip": adam_rivals.gossip,
-    DILOCO: partial(adam_rivals.diloco, period=10),
+    DILOCO: partial(local_rivals.DiLoCo, period=10, outer_momentum=0.9),
 }
 RIVALS = "GTAdam", "gossip", DILOCO
 OUTER_LR, VALIDATION_WINDOWS = 0.7, 64
@@ -110,10 +97,10 @@ def measure(
         return result
 
     search = partial(tune, factor=GRID) if args.tune else lambda loss_at, start: {start: loss_at(start)}
-    options = {"outer_lr": OUTER_LR} if name.startswith(DILOCO) else {}
+    options = {"outer_lr": OUTER_LR} if name == DILOCO else {}
     tried = {"lr": search(lambda lr: loss(0, lr=lr, **options), args.lr)}
     options["lr"] = best_of(tried["lr"])
-    if name.startswith(DILOCO):
+    if name == DILOCO:
         tried["outer_lr"] = search(lambda outer_lr: loss(0, lr=options["lr"], outer_lr=outer_lr), OUTER_LR)
         options["outer_lr"] = best_of(tried["outer_lr"])
     seeds = range(1 if name in RIVALS else args.seeds)

@@ -28,25 +28,3 @@ def gossip(params: Iterable[Tensor], comm: torchgt.Communicator, **options: Any)
     optimizer.register_step_pre_hook(mix)
     optimizer.register_step_post_hook(apply)
     return optimizer
-
-
-def diloco(
-    params: Iterable[Tensor], comm: torchgt.Communicator, period: int, outer_lr: float, **options: Any
-) -> torch.optim.Optimizer:
-    """DiLoCo's recursion: local AdamW, and every `period` steps a Nesterov step along the mean change."""
-    params = list(params)
-    shared = [param[0].detach().clone() for param in params]
-    inner = torch.optim.AdamW(params, fused=True, **options)
-    outer = torch.optim.SGD(shared, outer_lr, momentum=0.9, nesterov=True)
-
-    @torch.no_grad()
-    def synchronize(*_: Any) -> None:
-        if inner.state[params[0]]["step"] % period == 0:
-            for start, param in zip(shared, params, strict=True):
-                start.grad = start - param.mean(dim=0)
-            outer.step()
-            for start, param in zip(shared, params, strict=True):
-                param.copy_(start)
-
-    inner.register_step_post_hook(synchronize)
-    return inner

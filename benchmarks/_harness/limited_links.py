@@ -14,6 +14,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from multiprocessing.context import ForkServerContext
 from pathlib import Path
 
 from _harness import relay
@@ -44,6 +45,13 @@ class Host:
             return
         relay.enter(self.namespace)
         os.environ["GLOO_SOCKET_IFNAME"] = _INTERFACE
+
+
+def fork_server() -> ForkServerContext:
+    """Importing takes seconds, so one server does it, and the relay and each rank are forked from that."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch._dynamo", "torchgt", "torchvision", "matplotlib.figure", "numba"])
+    return context
 
 
 def bytes_carried() -> int | None:
@@ -110,7 +118,7 @@ def address_of(rank: int) -> str:
 def _relayed(names: list[str], link: LongLink) -> Iterator[None]:
     for name in names:
         _run(f"ip netns add {name}")
-    context = multiprocessing.get_context("forkserver")
+    context = fork_server()
     process = context.Process(target=relay.serve, args=(names, _INTERFACE, link, ready := context.Event()))
     process.start()
     try:
@@ -118,7 +126,7 @@ def _relayed(names: list[str], link: LongLink) -> Iterator[None]:
             if not process.is_alive():
                 raise Unavailable("the relay could not make a TUN device")
         for rank, name in enumerate(names):
-            _run(f"ip -n {name} link set {_INTERFACE} mtu {relay.MTU} txqueuelen 2000")
+            _run(f"ip -n {name} link set {_INTERFACE} mtu {link.mtu} txqueuelen 2000")
             _configure(name, rank)
         yield
     finally:

@@ -135,7 +135,13 @@ def figure(
     return result, panels
 
 
-def bars(axes: Axes, values: Mapping[str, Summary], ours: Iterable[str] = (), spec: str = ".0f") -> None:
+def bars(
+    axes: Axes,
+    values: Mapping[str, Summary],
+    ours: Iterable[str] = (),
+    spec: str = ".0f",
+    texts: Sequence[str] = (),
+) -> None:
     """Labeled horizontal bars with quartiles, from the top down. Those named in `ours` are colored."""
     colored = set(ours)
     drawn = axes.barh(
@@ -145,7 +151,9 @@ def bars(axes: Axes, values: Mapping[str, Summary], ours: Iterable[str] = (), sp
         color=[OURS if name in colored else THEIRS for name in values],
         error_kw={"linewidth": 1},
     )
-    axes.bar_label(drawn, [f"{value.median:{spec}}" for value in values.values()], padding=3, fontsize=9)
+    axes.bar_label(
+        drawn, texts or [f"{value.median:{spec}}" for value in values.values()], padding=3, fontsize=9
+    )
     axes.yaxis.set_inverted(True)
     axes.margins(x=0.16)
 

@@ -89,9 +89,7 @@ class Job:
 @contextlib.contextmanager
 def started(worker: Callable[..., Any], ranks: int, mbit: int | LongLink | None, *args: Any) -> Iterator[Job]:
     """As `launch`, but the block runs meanwhile, and leaving it ends the ranks."""
-    # Importing takes seconds, so one server does it and each rank is forked from that.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch", "torch._dynamo", "torchgt"])
+    context = limited_links.fork_server()
     call = pickle.dumps((worker, args))  # multiprocessing's own pickler would share tensors between ranks
     with limited_links.hosts(ranks, mbit) as hosts, tempfile.TemporaryDirectory(prefix="torchgt-") as name:
         job = Job(Path(name))

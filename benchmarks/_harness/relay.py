@@ -18,9 +18,6 @@ from dataclasses import dataclass
 from multiprocessing.synchronize import Event
 from pathlib import Path
 
-MTU = 16000
-"""Ten times Ethernet's, which spares the CPU that the hosts need. It also makes TCP's first window larger."""
-
 _CLONE_NEWNET = 0x40000000
 _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 _QUEUE_SECONDS = 0.2  # a packet that would wait longer for its sender's link is dropped
@@ -33,6 +30,11 @@ class LongLink:
     mbit: int
     delay_ms: float
     jitter_ms: float = 0.0
+
+    @property
+    def mtu(self) -> int:
+        """Ethernet's at 1 Mbit/s. Larger ones on faster links spare the CPU, and widen TCP's first window."""
+        return min(1500 * self.mbit, 16000)
 
     def __str__(self) -> str:
         return f"{self.mbit} Mbit/s, {self.delay_ms:g} ms"
@@ -74,7 +76,7 @@ def serve(namespaces: Sequence[str], interface: str, link: LongLink, ready: Even
     while os.getppid() == parent:
         patience = max(on_the_way[0][0] - time.monotonic(), 0) if on_the_way else 1
         for source in select.select(devices, [], [], patience)[0]:
-            packet, now = os.read(source, MTU), time.monotonic()
+            packet, now = os.read(source, link.mtu), time.monotonic()
             if (
                 packet[0] >> 4 != 4
                 or not 0 < packet[19] <= len(devices)

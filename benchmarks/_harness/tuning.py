@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 _MOST_TRIES = 10
 
+Cost = Callable[[dict[str, float], float], float]
+
 
 def tune(loss_at: Callable[[float], float], start: float, factor: float = 2) -> dict[float, float]:
     """The loss at each value tried, in order. The grid grows from `start` until its best is at no end."""
@@ -29,7 +31,7 @@ def best_of(losses: dict[float, float]) -> float:
 
 
 def descend(
-    cost: Callable[[dict[str, float], float], float],
+    cost: Cost,
     start: dict[str, float],
     ladders: Mapping[str, Sequence[float]],
 ) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import socket
 import statistics
 import threading
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -11,14 +12,18 @@ from _harness import limited_links, measuring
 from _harness.relay import LongLink
 from torch import nn
 
-from _race.entrants import ENTRANTS
+import torchgt
+from _race.entrants import Setup, as_simulated, ddp_fp16
 
 _PORT, _ECHOES = 7000, 5
 
 
 def check(link: LongLink, seconds: float, steps: int) -> dict[str, float]:
     """Call it on every rank, and read the first one's result."""
-    return _over_tcp(link, seconds) | {f"{name}_ms": _tiny_step(name, steps) for name in ("ddp", "gtadamw")}
+    set_ups = {"ddp": ddp_fp16, "gtadamw": partial(as_simulated, torchgt.GTAdamW)}
+    return _over_tcp(link, seconds) | {
+        f"{name}_ms": _tiny_step(each, steps) for name, each in set_ups.items()
+    }
 
 
 def _over_tcp(link: LongLink, seconds: float) -> dict[str, float]:
@@ -46,15 +51,14 @@ def _over_tcp(link: LongLink, seconds: float) -> dict[str, float]:
     return {"echo_ms": 1e3 * statistics.median(echoes), "mbit": 8 * size / bulk / 1e6}
 
 
-def _tiny_step(name: str, steps: int) -> float:
+def _tiny_step(set_up: Callable[..., Setup], steps: int) -> float:
     """Milliseconds for a model so small that they count the trips over the link."""
     torch.manual_seed(0)
-    setup = ENTRANTS[name].set_up(nn.Linear(16, 16), lr=1e-3)
+    setup = set_up(model := nn.Linear(2, 2), lr=1e-3)
 
     def step() -> None:
-        setup.optimizer.zero_grad()
-        setup.module(torch.ones(16)).sum().backward()
-        setup.step()
+        setup.give([torch.ones_like(param) for param in model.parameters()])
+        setup.optimizer.step()
 
     measuring.seconds(step, 4)
     seconds = measuring.seconds(step, steps)

@@ -1,11 +1,9 @@
-"""One run of one entrant, in real processes.
+"""One run of one entrant, in real processes on a real link.
 
 The hosts only train, and leave a copy of their parameters every few steps. A referee in the launching process
 evaluates the copies' mean, so no host ever pauses for it, and it ends the run once the target is reached.
 """
 
-import importlib.util
-import math
 import os
 import statistics
 import tempfile
@@ -19,92 +17,59 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from _harness import fortunes, limited_links, measuring, processes
-from _harness.recipes import gpt, language
+from _harness import limited_links, processes, stacked_gpt
+from _harness.local_methods import Settings
 from _harness.relay import LongLink
-from torch import nn
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from _race.entrants import ENTRANTS, Settings
+from _race.entrants import ENTRANTS
+from _race.task import Mark, Task
 
-LANGUAGES, WARM_UP_STEPS = 4, 20
-_VALIDATION_WINDOWS = 32  # of each language
-_STALLED_SECONDS = 600
-
-Mark = dict[str, float]
-"""At a "step": the last host's "seconds", the mean model's "loss", and the mean of the hosts' totals."""
-
-
-class NotInstalled(RuntimeError):
-    """An entrant's package is missing here."""
-
-
-@dataclass(frozen=True)
-class Task:
-    """Host i reads language i modulo `LANGUAGES`, and the validation loss is over them all."""
-
-    folder: Path
-    size: gpt.Size
-    tokens: int
-    target: float
-
-    def model(self, seed: int) -> nn.Module:
-        torch.manual_seed(seed)
-        return gpt.GPT(self.size)
+_STALLED_SECONDS = 900
 
 
 @dataclass(frozen=True)
 class Heat:
     """Attributes:
-    link: None for one as fast as the machine, on which only the steps are counted.
-    every: The steps from one mark to the next.
+    pass_seconds: A sleep makes each pass last this long, as if every host had a machine of its own.
+    marks: The steps after which the hosts leave a copy.
     """
 
     task: Task
     name: str
     settings: Settings
-    hosts: int
-    link: LongLink | None
-    seed: int
-    steps: int
-    every: int
+    link: LongLink
+    pass_seconds: float
+    marks: range
 
-    def run(self, judged: bool = True, give_up: tuple[str, float] = ("step", math.inf)) -> list[Mark]:
-        """The marks up to the first that meets the target, or that reaches the limit to `give_up` at."""
-        if importlib.util.find_spec((entrant := ENTRANTS[self.name]).package) is None:
-            raise NotInstalled(f"{entrant.label} did not race everywhere, as {entrant.package} is missing.")
+    def run(self, target: float | None = None) -> list[Mark]:
+        """The marks up to the first that meets the target. Without one, they have no loss."""
         with (
             tempfile.TemporaryDirectory(prefix="torchgt-") as folder,
             ThreadPoolExecutor(1) as referee,
-            processes.started(_train, self.hosts, self.link or 100_000, self, Path(folder), give_up) as job,
+            processes.started(_train, self.task.hosts, self.link, self, Path(folder)) as job,
         ):
-            return referee.submit(self._judge, Path(folder), job.check, judged, give_up).result()
+            return referee.submit(self._judge, Path(folder), job.check, target).result()
 
-    def _judge(
-        self, folder: Path, check: Callable[[], object], judged: bool, give_up: tuple[str, float]
-    ) -> list[Mark]:
-        if self.link:  # take only the CPU time that the hosts leave
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
-        model, marks = self.task.model(0), []
-        corpora = fortunes.load(self.task.folder, LANGUAGES)
-        text = torch.cat([each.windows(self.task.size.context, _VALIDATION_WINDOWS) for each in corpora])
+    def _judge(self, folder: Path, check: Callable[[], object], target: float | None) -> list[Mark]:
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)  # take only what the hosts leave
+        passes, marks = stacked_gpt.Passes(stacked_gpt.new_model(self.task.size, 0), self.task.corpora()), []
         for step, copies in self._copies(folder, check):
-            vector_to_parameters(
-                torch.stack([c.pop("parameters") for c in copies]).mean(0), model.parameters()
-            )
+            mean = [
+                torch.stack(each).mean(0) for each in zip(*(c.pop("params") for c in copies), strict=True)
+            ]
             mark = {name: statistics.fmean(each[name] for each in copies) for name in copies[0]}
             marks.append(mark | {"step": step, "seconds": max(each["seconds"] for each in copies)})
-            if judged:
-                marks[-1]["loss"] = language.validation_loss(model, text, 16)
-                if not marks[-1]["loss"] > self.task.target or marks[-1][give_up[0]] >= give_up[1]:
+            if target is not None:
+                marks[-1]["loss"] = passes.validation_loss(mean)
+                if not marks[-1]["loss"] > target:
                     break
         return marks
 
     def _copies(
         self, folder: Path, check: Callable[[], object]
     ) -> Iterator[tuple[int, list[dict[str, Any]]]]:
-        for step in range(self.every, self.steps + 1, self.every):
-            paths = [folder / f"{step}-{rank}" for rank in range(self.hosts)]
+        for step in self.marks:
+            paths = [folder / f"{step}-{rank}" for rank in range(self.task.hosts)]
             deadline = time.monotonic() + _STALLED_SECONDS
             while late := [rank for rank, path in enumerate(paths) if not path.exists()]:
                 if time.monotonic() > deadline:
@@ -116,45 +81,32 @@ class Heat:
                 path.unlink()
 
 
-def _train(heat: Heat, folder: Path, give_up: tuple[str, float]) -> None:
+def _train(heat: Heat, folder: Path) -> None:
     task, rank = heat.task, dist.get_rank()
-    text = fortunes.load(task.folder, LANGUAGES)[rank % LANGUAGES].train.unfold(0, task.size.context + 1, 1)
-    draws = torch.Generator().manual_seed(heat.seed * limited_links.MAX_RANKS + rank)
-    model = task.model(heat.seed)
-    setup = ENTRANTS[heat.name].set_up(model, **heat.settings)
+    corpus, model = task.corpora()[rank], stacked_gpt.new_model(task.size, 0)
+    batches, passes = (
+        stacked_gpt.batches(corpus, task.size, task.tokens, 0, rank),
+        stacked_gpt.Passes(model, []),
+    )
+    setup, params = ENTRANTS[heat.name].set_up(model, **heat.settings), list(model.parameters())
     comm = getattr(setup.optimizer, "comm", None)
     dist.barrier()
     began, sent, stepping = time.perf_counter(), limited_links.bytes_carried() or 0, 0.0
-    for step in range(1, heat.steps + 1):
-        setup.optimizer.param_groups[0]["lr"] = heat.settings["lr"] * min(step / WARM_UP_STEPS, 1)
-        batch = text[torch.randint(len(text), (task.tokens // task.size.context,), generator=draws)]
-        model.zero_grad()
-        language.next_token_loss(setup.module, batch.long()).backward()
-        stepping += measuring.seconds(setup.step)
-        if step % heat.every == 0:
+    for step in range(1, heat.marks[-1] + 1):
+        end = time.perf_counter() + heat.pass_seconds
+        gradients = [each.float() for each in passes.gradients(params, next(batches))]
+        time.sleep(max(end - time.perf_counter(), 0))
+        setup.give(gradients)
+        task.step(setup.optimizer, heat.settings["lr"], step)
+        stepping += time.perf_counter() - end
+        if step in heat.marks:
             copy: dict[str, Any] = {
                 "seconds": time.perf_counter() - began,
                 "bytes": (limited_links.bytes_carried() or 0) - sent,
-                "parameters": parameters_to_vector(model.parameters()).detach(),
-                **(
-                    {"waiting": comm.seconds_waited, "stepping": stepping - comm.seconds_waited}
-                    if comm
-                    else {}
-                ),
+                "params": [param.detach() for param in params],
             }
+            if comm:
+                copy |= {"waiting": comm.seconds_waited, "stepping": stepping - comm.seconds_waited}
             torch.save(copy, partial := folder / f"partial-{rank}")
             partial.rename(folder / f"{step}-{rank}")
-            if give_up[0] == "seconds" and copy["seconds"] >= give_up[1]:
-                break  # and leave the CPU to the referee, which may be far behind
     time.sleep(processes.TIMEOUT_SECONDS)  # others may still need this host; the launcher ends all together
-
-
-def finish(marks: list[Mark], target: float) -> Mark | None:
-    """Where the line between the last two marks crosses the target, if it does."""
-    if not marks or not marks[-1]["loss"] <= target:
-        return None
-    if len(marks) == 1:
-        return marks[0]
-    before, after = marks[-2:]
-    share = (before["loss"] - target) / (before["loss"] - after["loss"])
-    return {name: value + share * (after[name] - value) for name, value in before.items()}

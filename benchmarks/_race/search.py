@@ -1,79 +1,88 @@
-"""Tuning an entrant for a link, with its own code, on another seed than the race's.
+"""Tuning an entrant for a link.
 
-Where the iterates do not depend on the link, the steps to the target are counted without one, and the time of
-a step is taken from a short run on it. An entrant that is not in lockstep is timed on the link itself.
+Its iterates do not depend on the link, so its steps to the target are counted once, in a simulation. The time
+of a step is taken from a short run of real processes on the link. Tuning lowers the product.
 """
 
 import argparse
 import itertools
 import math
 import sys
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 from _harness import measuring, tuning
+from _harness.local_methods import Settings
 from _harness.relay import LongLink
 
-from _race.entrants import ENTRANTS, LADDERS, Settings
-from _race.heat import Heat, Mark, Task, finish
+from _race.entrants import DDP, ENTRANTS, LADDERS
+from _race.heat import Heat
+from _race.task import Mark, Task, finish
+
+_DIALS = "period", "count"  # the settings on which the time of a step depends
 
 
 class Search:
-    """The first course's search begins at the entrant's `start`, and the others' at that one's result.
-
-    The others search only the dial and the learning rate, so DiLoCo keeps its first outer step.
-
-    Attributes:
-        tried: For each entrant, what each setting cost on each course, in seconds or else in steps.
+    """Attributes:
+    tried: The seconds that each setting took, or None where it could not beat an earlier one.
     """
 
-    def __init__(self, args: argparse.Namespace, task: Task, first: tuple[int, LongLink]) -> None:
-        self._args, self._task, self._first = args, task, first
-        self._best: dict[tuple[str, int, LongLink], Settings] = {}
-        self.tried: dict[str, dict[str, float | None]] = {}
+    def __init__(self, args: argparse.Namespace, task: Task) -> None:
+        self._args, self._task = args, task
+        self.tried: dict[str, float | None] = {}
 
-    def best(self, name: str, hosts: int, link: LongLink) -> Settings:
-        name = ENTRANTS[name].tuned_as or name
-        if (name, hosts, link) not in self._best:
-            entrant, is_first = ENTRANTS[name], (hosts, link) == self._first
-            start = entrant.start if is_first else self.best(name, *self._first)
-            # What is not in lockstep keeps its first learning rate, as each trial of it is a whole race.
-            again = (entrant.dial, "lr") if entrant.in_lockstep else (entrant.dial,)
-            free = [each for each in start if is_first or each in again]
-            cost = partial(self._cost, name, hosts, link)
-            ladders = {each: LADDERS[each] for each in free}
-            self._best[name, hosts, link] = tuning.descend(cost, start, ladders) if self._args.tune else start
-        return self._best[name, hosts, link]
+    def _descend(self, cost: tuning.Cost, start: Settings) -> Settings:
+        ladders = {each: LADDERS[each] for each in (*_DIALS, "lr") if each in start}
+        return tuning.descend(cost, start, ladders) if self._args.tune else start
 
-    def _cost(self, name: str, hosts: int, link: LongLink, settings: Settings, to_beat: float) -> float:
-        entrant = ENTRANTS[name]
-        heat = Heat(self._task, name, settings, hosts, link, 0, self._args.max_steps, self._args.every)
-        if entrant.in_lockstep:
-            pace = self._pace(heat, entrant.dial) if entrant.dial else 1
-            end = self._finish(replace(heat, link=None), "step", to_beat / pace)
-            cost = pace * end["step"] if end else math.inf
-        else:
-            end = self._finish(heat, "seconds", to_beat)
-            cost = end["seconds"] if end else math.inf
-        self.tried.setdefault(name, {})[f"{hosts} hosts, {link}, {settings}"] = cost if end else None
-        print(f"{name}, {hosts} hosts, {link}, {settings}: {cost:.1f}", file=sys.stderr)
-        return cost
+    @cached_property
+    def _all_reduce(self) -> tuple[Settings, float]:
+        def loss(settings: Settings, to_beat: float = 0) -> float:
+            job = DDP, settings, self._args.steps
+            return measuring.piece(self._args, (self._task, *job), partial(self._task.simulate, *job))[-1][
+                "loss"
+            ]
 
-    def _pace(self, heat: Heat, dial: str) -> float:
-        """Seconds a step, over a whole period after the first."""
-        value = heat.settings[dial]
-        every = max(int(value), 4) if dial == "period" else 4
-        heat = replace(heat, settings=ENTRANTS[heat.name].start | {dial: value}, steps=2 * every, every=every)
-        key = "pace", heat.task.size, heat.task.tokens, heat.name, value, heat.hosts, heat.link
-        first, second = measuring.piece(self._args, key, partial(heat.run, judged=False))
-        return (second["seconds"] - first["seconds"]) / every
+        best = self._descend(loss, ENTRANTS[DDP].start)
+        return best, loss(best)
 
-    def _finish(self, heat: Heat, measure: str, limit: float) -> Mark | None:
-        """The finish, if it comes within the limit. A run that gave up is repeated only for a later limit."""
+    @property
+    def target(self) -> float:
+        """The loss that all-reduce has after `--steps`, at its best learning rate."""
+        return self._all_reduce[1]
+
+    def best(self, name: str, link: LongLink, start: Settings) -> Settings:
+        return (
+            self._all_reduce[0] if name == DDP else self._descend(partial(self._seconds, name, link), start)
+        )
+
+    def _seconds(self, name: str, link: LongLink, settings: Settings, to_beat: float) -> float:
+        pace = self.pace(name, settings, link)["seconds"]
+        seconds = pace * self.steps(name, settings, to_beat / pace)
+        self.tried[key := f"{name}, {link}, {settings}"] = seconds if math.isfinite(seconds) else None
+        print(f"{key}: {seconds:.0f} s, at {1e3 * pace:.0f} ms a step", file=sys.stderr)
+        return seconds
+
+    def pace(self, name: str, settings: Settings, link: LongLink) -> Mark:
+        """A step's share of a mark, over whole periods after the first."""
+        period = int(settings.get("period", 1))
+        is_slow = name == DDP or (link.mbit < 10 and "period" not in settings)
+        first, span = max(period, 2 if is_slow else 8), period * -(-(2 if is_slow else 24) // period)
+        dials = {each: settings[each] for each in _DIALS if each in settings}
+        marks, seconds = range(first, first + span + 1, span), self._args.pass_ms / 1e3
+        heat = Heat(self._task, name, ENTRANTS[name].start | dials, link, seconds, marks)
+        before, after = measuring.piece(self._args, (self._task, name, dials, link, seconds), heat.run)
+        return {key: (after[key] - value) / span for key, value in before.items()}
+
+    def steps(self, name: str, settings: Settings, limit: float = math.inf) -> float:
+        """To the target, or infinity past the limit. Only a later limit repeats a run that gave up."""
+        if name == DDP:
+            return self._args.steps
+        limit = min(limit, self._args.max_steps)
         for attempt in itertools.count():
-            key = heat.task, heat.name, sorted(heat.settings.items()), heat.hosts, heat.link, attempt
-            marks = measuring.piece(self._args, key, partial(heat.run, give_up=(measure, limit)))
-            last = marks[-1]
-            if not last["loss"] > heat.task.target or last[measure] >= limit or last["step"] >= heat.steps:
-                return finish(marks, heat.task.target)
+            key = self._task, name, sorted(settings.items()), self.target, attempt
+            marks = measuring.piece(
+                self._args, key, partial(self._task.simulate, name, settings, limit, self.target)
+            )
+            if not marks[-1]["loss"] > self.target or marks[-1]["step"] >= limit:
+                return end["step"] if (end := finish(marks, self.target)) else math.inf
         raise AssertionError("the attempts have no end")

@@ -105,6 +105,11 @@ def make_model() -> nn.Module:
     )
 
 
+def make_mlp() -> nn.Module:
+    """50,890 parameters."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
+
+
 def train(
     optimizer_class: Callable[..., torch.optim.Optimizer],
     options: Mapping[str, Any],

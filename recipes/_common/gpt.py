@@ -52,7 +52,7 @@ class GPT(nn.Module):
     def forward(self, text: Tensor) -> Tensor:
         length = text.shape[1]
         x = self.tokens(text) + self.positions.weight[:length]
-        mask = torch.full((length, length), -math.inf, device=text.device).triu(1)
+        mask = torch.full((length, length), -math.inf, dtype=x.dtype, device=x.device).triu(1)
         for block in self.blocks:
             x = block(x, mask)
         return self.head(self.norm(x))

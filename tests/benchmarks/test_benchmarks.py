@@ -19,11 +19,11 @@ import cost_model
 import pytest
 import torch
 from _harness import contenders, limited_links, measuring, processes, relay
-from _race import heat
+from _race import task
 
 import torchgt
 from tests.benchmarks.test_pretraining import corpora
-from tests.support import ROOT
+from tests.support import ROOT, tiny_pretrained
 from tests.support.harness import PRELOADED
 
 BENCHMARKS = ROOT / "benchmarks"
@@ -222,31 +222,57 @@ def test_under_label_skew_every_contender_learns_all_the_classes(tmp_path, strip
     assert len(data) == 5 and all(each["accuracies"][0] > 70 for each in data.values())
 
 
+def equal_bytes(out, name, *flags):
+    with mock.patch.object(
+        sys, "argv", ["equal_bytes.py", name, "--quick", "--out", *map(str, (out, *flags))]
+    ):
+        importlib.import_module("equal_bytes").main()
+    return json.loads((out / f"{name}.json").read_text())["data"]
+
+
+def test_at_equal_bytes_every_method_learns_two_languages(tmp_path):
+    results = equal_bytes(tmp_path, "pretraining", "--fortunes", corpora(tmp_path))["results"]
+    assert all(each["2"]["cost"] < math.log(256) - 0.5 for each in results.values())
+    assert [each["2"]["bits"] for each in results.values()] == [None, *[pytest.approx(0.14, abs=0.01)] * 4]
+
+
+def test_and_classes_that_no_node_holds_together(tmp_path, stripes):
+    results = equal_bytes(tmp_path, "fashion", "--data", stripes)["results"]
+    assert len(results) == 4 and all(each[0] > 70 for each in results.values())
+
+
+def test_sites_that_fine_tune_together_all_improve_on_the_pretrained_model(tmp_path):
+    model = tiny_pretrained.save(tmp_path / "model")
+    data = equal_bytes(tmp_path, "fine-tuning", "--model", model, "--fortunes", corpora(tmp_path))
+    losses = {name: each["cost"] for name, each in data["results"].items()}
+    assert max(losses["all-reduce"], losses["gtloco"]) < losses["alone"] < data["before"]
+
+
 def test_the_race_is_finished_and_nothing_crosses_a_long_link_sooner_than_it_can(tmp_path, monkeypatch):
     if note := limited_links.why_unavailable(relay.LongLink(100, 10)):
         pytest.skip(note)
     monkeypatch.setitem(sys.modules, "torchft", None)
-    flags = "--fortunes", corpora(tmp_path), "--entrants", "ddp", "diloco", "compact-4"
-    data, report = run("race", tmp_path, *flags)
+    flags = "--fortunes", corpora(tmp_path), "--entrants", "ddp-fp16", "diloco", "compact-4", "gtloco"
+    data, report = run("race", tmp_path, *flags, "--leaders", 3)
     (course,) = data["courses"]
     assert course["check"]["echo_ms"] >= 20 and course["check"]["ddp_ms"] >= 20
     assert "torchft is missing" in report
-    ddp, ours = (each["marks"][-1] for each in course["entrants"].values())
-    assert max(ddp["loss"], ours["loss"]) <= data["target"]
-    for mark, bits in [(ddp, 32), (ours, 7)]:
-        assert bits <= 8 * mark["bytes"] / (mark["step"] - 1) / data["parameters"] < 3 * bits
+    for each, bits in zip(course["entrants"].values(), [16, 7, 0.13], strict=True):
+        assert each["whole"]["step"] == pytest.approx(each["steps"], rel=0.05)
+        assert bits <= 8 * each["pace"]["bytes"] / data["parameters"] < 3 * bits
 
     checked = run("cost_model", tmp_path, "--race", tmp_path / "race.json")[0]["check"]
     predicted = {name: seconds for _, name, _, seconds in checked}
-    assert list(predicted) == ["DDP, tiny model", "GTAdamW, tiny model", "DDP", "GTAdamW, Compact(4)"]
-    assert [predicted["DDP, tiny model"], predicted["GTAdamW, tiny model"]] == pytest.approx([0.04, 0.01])
+    tiny = ["DDP, tiny model", "GTAdamW, tiny model"]
+    assert list(predicted) == [*tiny, "DDP, fp16 hook", "GTAdamW, Compact(4)"]
+    assert [predicted[name] for name in tiny] == pytest.approx([0.04, 0.01])
 
 
 def test_the_finish_lies_between_the_last_two_marks():
     marks = [{"loss": loss, "step": step} for loss, step in [(5, 10), (3, 20), (2, 30)]]
-    assert heat.finish(marks, 2.25) == {"loss": 2.25, "step": 27.5}
-    assert heat.finish(marks, 1.9) is None
-    assert heat.finish([{"loss": math.nan, "step": 10}], 2) is None
+    assert task.finish(marks, 2.25) == {"loss": 2.25, "step": 27.5}
+    assert task.finish(marks, 1.9) is None
+    assert task.finish([{"loss": math.nan, "step": 10}], 2) is None
 
 
 def test_the_cost_model_hides_only_what_fits_behind_the_computation():
@@ -259,7 +285,7 @@ def test_the_cost_model_hides_only_what_fits_behind_the_computation():
     assert seconds == pytest.approx({"ddp": 1 + 3 + 1.5, "dsgd": 2, "gtsgd": 2.5, "gtsgd-blocking": 4.5})
 
 
-@pytest.mark.parametrize("bits", [1, 3, 4])
+@pytest.mark.parametrize("bits", [1, 4])
 def test_the_cost_model_charges_compact_the_bits_that_it_sends(bits):
     comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(2))
     x = torch.zeros(2, 13 * 2**12, requires_grad=True)

@@ -48,14 +48,6 @@ def test_gossip_mixes_the_parameters_of_before_the_step():
     assert stepped(adam_rivals.gossip, 2) == pytest.approx([-0.1 + 0.1, -0.1 - 0.3])
 
 
-def test_diloco_takes_a_nesterov_step_along_the_mean_change():
-    def diloco(params, comm, **options):
-        return adam_rivals.diloco(params, comm, period=2, outer_lr=0.5, **options)
-
-    assert stepped(diloco, 1) == pytest.approx([0.1, -0.3])
-    assert stepped(diloco, 2) == pytest.approx([-0.5 * 1.9 * 0.2] * 2)
-
-
 @pytest.mark.parametrize("best", [1 / 8, 1, 16])
 def test_the_search_goes_one_value_past_the_best_on_both_sides(best):
     losses = tuning.tune(lambda lr: abs(math.log(lr / best)), 1)
