@@ -30,7 +30,7 @@ def assert_equal_pairs_that_differ_by_node(pairs):
     assert pairs[0] != pairs[1]
 
 
-@pytest.mark.parametrize("case", ["GTSGD", "GTAdam", "GTSAGA", "GTSVRG", "accumulation in bf16"])
+@pytest.mark.parametrize("case", ["GTSGD", "GTAdam", "GTSAGA", "GTSVRG", "GTLoCo", "accumulation in bf16"])
 def test_lightning_gives_the_bits_of_a_plain_loop(results, case):
     assert_equal_pairs_that_differ_by_node(
         [each[case] for each in results("lightning", "same as a plain loop")]

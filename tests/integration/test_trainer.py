@@ -50,7 +50,9 @@ def test_arguments_that_saw_one_process_are_refused_only_if_the_nodes_have_the_s
     assert results("early: by rank") == [2, 2]
 
 
-@pytest.mark.parametrize("case", ["evaluating and saving", "bf16", "compression", "GTSGD", "model_init"])
+@pytest.mark.parametrize(
+    "case", ["evaluating and saving", "bf16", "compression", "GTSGD", "GTLoCo", "model_init"]
+)
 def test_the_model_ends_with_the_bits_of_a_plain_loops_mean(results, case):
     assert_all_equal(results(f"by hand: {case}"))
 

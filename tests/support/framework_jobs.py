@@ -37,6 +37,8 @@ def loss_of(model, rows):
 
 
 def optimizer_of(model, method, **options):
+    if method == "GTLoCo":
+        return torchgt.GTLoCo(torch.optim.AdamW(model.parameters(), 0.05), 2, **options)
     return getattr(torchgt, method)(model.parameters(), lr=0.05, **OPTIONS[method], **options)
 
 
@@ -170,7 +172,9 @@ def files(folder):
 
 
 def with_lightning(root):
-    pairs = {method: (fit(Module(method)).bits(), plain_loop(method, decay=0.5)) for method in OPTIONS}
+    pairs = {
+        method: (fit(Module(method)).bits(), plain_loop(method, decay=0.5)) for method in [*OPTIONS, "GTLoCo"]
+    }
     module = fit(Module(), accumulate_grad_batches=2, precision="bf16-mixed")
     pairs["accumulation in bf16"] = module.bits(), plain_loop(accumulate=2, bf16=True, decay=0.5)
     yield "same as a plain loop", pairs

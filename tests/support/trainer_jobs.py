@@ -76,16 +76,23 @@ def load_mean(model):
             param.data.copy_(total / 2)
 
 
-def by_hand(model, accumulate=1, bf16=False, kind=torchgt.GTAdamW, **options):
-    """Two epochs of five batches with no Trainer. Returns the mean model."""
+def around_adamw(groups, lr, **options):
+    return torchgt.GTLoCo(torch.optim.AdamW(groups, lr), 3, **options)
+
+
+def groups_of(model):
     named = [(name, param) for name, param in model.named_parameters() if param.requires_grad]
-    groups = [
+    return [
         {"params": [p for name, p in named if ("bias" in name or ".ln_" in name) == spared], **decay}
         for spared, decay in [(False, {"weight_decay": 0.1}), (True, {"weight_decay": 0.0})]
     ]
+
+
+def by_hand(model, accumulate=1, bf16=False, kind=torchgt.GTAdamW, **options):
+    """Two epochs of five batches with no Trainer. Returns the mean model."""
     options = {"betas": (0.8, 0.9), "eps": 1e-6, **options} if kind is torchgt.GTAdamW else options
     optimizer = kind(
-        groups, lr=0.01, max_grad_norm=0.3, comm=torchgt.DistributedCommunicator(WEIGHTS), **options
+        groups_of(model), lr=0.01, max_grad_norm=0.3, comm=torchgt.DistributedCommunicator(WEIGHTS), **options
     )
     own = [transformers.default_data_collator(TRAIN[i : i + 2]) for i in range(0, len(TRAIN), 2)]
     steps = [(own * 5)[:5][i : i + accumulate] for i in range(0, 5, accumulate)] * 2
@@ -142,6 +149,10 @@ def same_as_by_hand(root):
     ]:
         trainer = trained(root / name, None, given, **AS_BY_HAND, **options)
         yield f"by hand: {name}", (weights(trainer.model), weights(by_hand(tiny(0), **reference)))
+    model, comm = tiny(), torchgt.DistributedCommunicator(WEIGHTS)
+    given = {"optimizers": (around_adamw(groups_of(model), 0.01, comm=comm), None)}
+    trainer = trained(root / "GTLoCo", model, given, **AS_BY_HAND, **EVERY_TWO)
+    yield "by hand: GTLoCo", (weights(trainer.model), weights(by_hand(tiny(0), kind=around_adamw)))
     args = arguments(root, **AS_BY_HAND)
     trainer = GossipTrainer(args=args, train_dataset=TRAIN, model_init=lambda: tiny(), **on)
     trainer.add_callback(Reseed)

@@ -106,7 +106,7 @@ class Rounds:
         count, period = len(self._fragments), self._settings.sync_every
         for number in range(step * count // period, (step + 1) * count // period):
             self._begin(number, step)
-            if not self._to_code:
+            if not self._settings.delay:  # one at a time, which bounds the memory
                 self._send_codes_due(step)
                 self._finish_those_due(step)
         self._send_codes_due(step)  # last, or on a thin link the new cards would queue behind them
