@@ -29,7 +29,7 @@ from _race.heat import Heat
 from _race.search import Search
 from _race.task import Task, finish
 
-LINKS = ["1:25:2", "20:75:5", "100:25:2", "1000:1"]
+LINKS = ["1:25:2", "20:75:5", "1000:1"]
 FINALISTS = ["ddp-fp16", "streaming", "compact-4", "compact-1", "gtloco"]
 
 

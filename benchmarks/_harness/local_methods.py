@@ -71,13 +71,13 @@ METHODS = {
     "streaming": Method(
         "Streaming DiLoCo (ours)",
         local_rivals.StreamingDiLoCo,
-        {"outer_lr": 1.1, "outer_momentum": 0.7, "keep": 0.25},
+        {"outer_lr": 1.1, "outer_momentum": 0.7, "keep": 0.0},
         lambda nodes, _: {"period": 60 * (nodes - 1) // nodes},
     ),
     "sparseloco": Method(
         "SparseLoCo (ours)",
         local_rivals.SparseLoCo,
-        {"outer_lr": 1.6, "period": 15, "outer_momentum": 0.0},
+        {"outer_lr": 3.2, "period": 22, "outer_momentum": 0.0},
         lambda nodes, settings: {
             "count": min(round((BITS * settings["period"] * 4096 / (nodes - 1) - 32) / 14), 4096)
         },

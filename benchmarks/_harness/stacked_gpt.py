@@ -32,21 +32,20 @@ def batches(corpus: fortunes.Corpus, size: gpt.Size, tokens: int, seed: int, nod
 
 
 class Passes:
-    """Runs the model in bfloat16 on given parameters. Where the CPU has that type, it is twice as fast."""
+    """Runs the model on given parameters."""
 
     def __init__(self, model: gpt.GPT, corpora: Sequence[fortunes.Corpus]) -> None:
-        self._model = copy.deepcopy(model).bfloat16()
+        self._model = copy.deepcopy(model)
         self._params = list(self._model.parameters())
         context = model.positions.num_embeddings
         self._validation = [corpus.windows(context, _VALIDATION_WINDOWS) for corpus in corpora]
 
-    @torch.no_grad()
     def _load(self, params: Sequence[Tensor]) -> None:
         for own, given in zip(self._params, params, strict=True):
-            own.copy_(given)
+            own.data = given.detach()
 
     def _loss(self, text: Tensor) -> Tensor:
-        return cross_entropy(self._model(text[:, :-1]).flatten(0, 1).float(), text[:, 1:].flatten())
+        return cross_entropy(self._model(text[:, :-1]).flatten(0, 1), text[:, 1:].flatten())
 
     def gradients(self, params: Sequence[Tensor], text: Tensor) -> Sequence[Tensor]:
         self._load(params)

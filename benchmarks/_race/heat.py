@@ -94,7 +94,7 @@ def _train(heat: Heat, folder: Path) -> None:
     began, sent, stepping = time.perf_counter(), limited_links.bytes_carried() or 0, 0.0
     for step in range(1, heat.marks[-1] + 1):
         end = time.perf_counter() + heat.pass_seconds
-        gradients = [each.float() for each in passes.gradients(params, next(batches))]
+        gradients = passes.gradients(params, next(batches))
         time.sleep(max(end - time.perf_counter(), 0))
         setup.give(gradients)
         task.step(setup.optimizer, heat.settings["lr"], step)
