@@ -37,7 +37,8 @@ def run(
     args: argparse.Namespace, search: Search, link: LongLink, settings: dict[str, Settings]
 ) -> dict[str, Any]:
     """It leaves each entrant's best `settings` there."""
-    job = args.hosts, link, link, *((0.2, 4) if args.quick else (2, 8))
+    seconds, steps_timed = (0.2, 4) if args.quick else (2, 8)
+    job = args.hosts, link, link, seconds, steps_timed
     check = measuring.piece(args, job, partial(processes.launch, checks.check, *job))[0]
     entrants = {}
     for name in settings:

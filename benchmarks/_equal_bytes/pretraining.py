@@ -1,8 +1,8 @@
 """A byte-level GPT from scratch, with a corpus for each node. The figure is the mean model's loss.
 
 A run of the large model takes minutes, so a small one finds the outer settings. All of them are searched on
-`--tune-on` nodes, and `outer_lr` again on each smaller number. The large model then searches `lr` on the
-fewest nodes, and keeps it on the others.
+`--tune-on` nodes, and `outer_lr` and a free period again on each smaller number. The large model then
+searches `lr` on the fewest nodes, and keeps it on the others.
 """
 
 import argparse
@@ -53,11 +53,11 @@ def measure(args: argparse.Namespace, trials: Trials, name: str) -> dict[int, Re
     small, outer, lr = replace(large, size=gpt.Size(1, 64)), METHODS[name].start, _LARGE_LR
     if outer := outer and {"lr": _SMALL_LR} | outer:
         outer = trials.best(small, name, outer, outer)
-    results = {}
+    results: dict[int, Result] = {}
     for nodes in sorted(args.nodes):
         task = replace(large, nodes=nodes)
         fewer = replace(small, nodes=min(nodes, args.tune_on))
-        settings = trials.best(fewer, name, outer, ["outer_lr"]) if outer else {}
+        settings = trials.best(fewer, name, outer, ["outer_lr", "period"]) if outer else {}
         settings = (
             settings | {"lr": lr} if results else trials.best(task, name, settings | {"lr": lr}, ["lr"])
         )

@@ -20,7 +20,10 @@ _PORT, _ECHOES = 7000, 5
 
 def check(link: LongLink, seconds: float, steps: int) -> dict[str, float]:
     """Call it on every rank, and read the first one's result."""
-    set_ups = {"ddp": ddp_fp16, "gtadamw": partial(as_simulated, torchgt.GTAdamW)}
+    set_ups: dict[str, Callable[..., Setup]] = {
+        "ddp": ddp_fp16,
+        "gtadamw": partial(as_simulated, torchgt.GTAdamW),
+    }
     return _over_tcp(link, seconds) | {
         f"{name}_ms": _tiny_step(each, steps) for name, each in set_ups.items()
     }
