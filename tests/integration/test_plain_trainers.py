@@ -50,7 +50,7 @@ def test_a_trainer_that_would_save_another_model_at_each_site_is_refused(train, 
         return (outcome(train, model, tmp_path), model.x.item()) if comm.node == 0 else None
 
     for (error, x), words in [
-        (torchgt.simulate_open(worker, 2)[0], ["on an open network", "comm.steps"]),
+        (torchgt.simulate_open(worker, 2)[0], ["on an open network", "give it comm"]),
         (torchgt.simulate(worker, torchgt.topology.ring(2))[0], ["knows of only 1", remedy]),
     ]:
         assert error.startswith("ValueError") and all(each in error for each in words), error

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchgt
-from tests.support.open_network import Node, idle
+from tests.support.open_network import Node, error, idle
 from torchgt import CommunicationError, simulate_open
 
 SHORT = timedelta(seconds=4)
@@ -70,22 +70,39 @@ def test_a_node_that_was_frozen_in_a_meeting_gets_the_others_means():
     assert results[2][20] == results[0][20] == (0.5, 20.5) and results[2][100] == (1, 101)
 
 
-@pytest.mark.parametrize("meet_every", [None, 10], ids=["after the loop", "in it"])
-def test_after_an_evaluation_that_outlasts_the_timeout_both_nodes_raise(meet_every):
+@pytest.mark.parametrize("nodes", [2, 3])
+def test_the_others_go_on_without_a_node_whose_evaluation_outlasts_the_timeout(nodes, caplog):
     def worker(comm):
-        node = Node(comm)
+        node, means = Node(comm), {}
         node.catch_up()
-        with pytest.raises(CommunicationError) as caught:
-            for step in comm.steps(20, meet_every=meet_every):
-                node.step()
-                idle(comm, 20 * (step == 0 and comm.node == 1))
-                if step == meet_every:
-                    comm.average(comm.node)
-            comm.average(comm.node)
-        return str(caught.value)
+        for step in comm.steps(700, meet_every=20):
+            node.step()
+            if step % 20 == 0:
+                idle(comm, 20 * (step == 20 and comm.node == 1))
+                means[step] = [comm.average(scale * (comm.node == 1)).item() for scale in (6, 12)]
+        return means, node.x.detach()
 
-    results = simulate_open(worker, 2, timeout=SHORT)
-    assert "node 1 did not call it" in results[0] and "node 0 had given up waiting" in results[1]
+    results = simulate_open(worker, nodes, timeout=SHORT)
+    assert results[0][0][20] == results[1][0][20] == results[0][0][40] == [0, 0]
+    assert results[0][0][680] == results[1][0][680] == [6 / nodes, 12 / nodes]
+    assert error({node: x for node, (_, x) in results.items()}) < 1e-20
+    assert caplog.text.count("node 0: waited 4 s in average() for node 1, and goes on without it") == 1
+
+
+@pytest.mark.parametrize("stays", [True, False])
+def test_after_the_loop_such_a_node_gets_the_others_mean_or_an_error_but_never_its_own_value(stays):
+    def worker(comm):
+        Node(comm).train(20)
+        idle(comm, 20 * comm.node)
+        try:
+            return comm.average(5 + comm.node).item()
+        except CommunicationError as failure:
+            return str(failure)
+        finally:
+            idle(comm, 30 * stays)
+
+    first, late = simulate_open(worker, 2, timeout=SHORT).values()
+    assert first == 5 and (late == 5 if stays else "the others had given up waiting for it" in late)
 
 
 def test_a_node_that_wakes_to_find_the_others_gone_has_no_mean():

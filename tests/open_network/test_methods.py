@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchgt
-from tests.support.open_network import CURVATURES, SIZE, TARGETS, Node, error, idle, optimum
+from tests.support.open_network import CURVATURES, SIZE, TARGETS, Node, error, idle, optimum, random_events
 from tests.support.oracles.own_pace import alternating
 from torchgt.compression import Cast, Compact, Quantize, RandomK, TopK
 
@@ -43,7 +43,7 @@ def test_the_iterates_are_those_of_the_plain_recursion(times, beta):
 EXACT = {
     "plain": ({}, 450),
     "momentum": ({"momentum": 0.5, "lr": 0.05}, 600),
-    "no overlap, clipped": ({"overlap": False, "max_grad_norm": 2.0}, 450),
+    "no overlap, clipped": ({"overlap": False, "max_grad_norm": 2.0}, 500),
     "Compact(4)": ({"compressor": Compact(4)}, 450),
     "Compact(3)": ({"compressor": Compact(3)}, 550),
     "bfloat16": ({"compressor": Cast()}, 450),
@@ -138,20 +138,6 @@ def corrections_sum(nodes, events, seed, options, step_time, delay):
     return sum(results.values()).abs().max(), max(each.abs().max() for each in results.values())
 
 
-def random_events(nodes, draws):
-    """Nothing follows a start for 2 s, as a node whose joining is cut short rightly raises."""
-    events, away, when = [], {}, 0.5
-    while (when := when + draws.uniform(0, 1.2)) < 8:
-        node, kind = draws.randrange(nodes), draws.choice(["kill", "freeze", "cut"])
-        if node in away:
-            events += [(when, "cut", []), (when, kind := away.pop(node), node)]
-            when += 2 * (kind == "start")
-        elif len(away) < nodes - 2:
-            events.append((when, kind, node))
-            away.update({} if kind == "cut" else {node: "start" if kind == "kill" else "wake"})
-    return [*events, (9.5, "cut", []), *((9.5, "wake", node) for node in away if away[node] == "wake")]
-
-
 @pytest.mark.parametrize("seed", range(24))
 def test_whatever_happens_the_corrections_sum_to_zero(seed):
     draws = random.Random(seed)
@@ -210,7 +196,7 @@ def test_what_needs_lockstep_is_refused_with_the_reason(kind, options, words):
         torchgt.simulate_open(lambda comm: Node(comm, getattr(torchgt, kind), **options), 1)
 
 
-def test_only_five_optimizers_are_accepted():
+def test_only_six_optimizers_are_accepted():
     def accepts(comm, kind):
         options = {"num_components": 2} if "num_components" in inspect.signature(kind).parameters else {}
         try:
@@ -223,7 +209,7 @@ def test_only_five_optimizers_are_accepted():
     kinds = [getattr(torchgt, name) for name in torchgt.optim.__all__]
     kinds = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, torch.optim.Optimizer)]
     (names,) = torchgt.simulate_open(lambda comm: {k.__name__ for k in kinds if accepts(comm, k)}, 1).values()
-    assert names == {"GTAdamW", "GTSGD", "DSGD", "GTSAGA", "GTSVRG"}
+    assert names == {"GTAdamW", "GTSGD", "DSGD", "GTSAGA", "GTSVRG", "GTLoCo"}
 
 
 def test_gossip_on_plain_tensors_is_refused():

@@ -1,5 +1,7 @@
 """Real processes that are killed, frozen and started again."""
 
+import os
+import signal
 import time
 
 import pytest
@@ -7,7 +9,7 @@ import torch
 from _open.crew import assembled
 
 import torchgt
-from tests.support.open_network import Node, error
+from tests.support.open_network import Node, error, eventually, loco
 
 pytestmark = pytest.mark.alone
 
@@ -56,3 +58,40 @@ def test_a_frozen_node_that_wakes_returns_unless_its_place_has_been_taken():
         (failure,) = crew.reports("failure")
     assert "place of node 3 has been taken by another process" in failure["failure"]
     assert len(final) == 4 and error(final) < 1e-20
+
+
+def with_a_child(site):
+    comm = site.connect(min_nodes=2)
+    if not (child := os.fork()):  # as a DataLoader's worker, which outlives a killed parent for a while
+        time.sleep(20)
+        os._exit(0)
+    site.report(child=child, mean=comm.average(site.node).item())
+    time.sleep(60)
+
+
+@pytest.mark.parametrize("calls", [True, False], ids=["it calls", "it is called"])
+def test_a_forked_child_keeps_neither_the_links_nor_the_port(calls):
+    with assembled(2) as crew:
+        crew.start(1, with_a_child)
+        with crew.site(0).connect(min_nodes=2, **{"peers": []} if calls else {"listen": None}) as comm:
+            assert comm.average(0) == 0.5
+            crew.wait(lambda: crew.reports("child"))
+            try:
+                crew.kill(1)
+                eventually(lambda: comm.present == [0], 3)
+                crew.site(1).connect().close()
+            finally:
+                os.kill(crew.reports("child")[0]["child"], signal.SIGKILL)
+
+
+def test_two_sites_that_only_dial_out_reach_one_model_with_gtloco():
+    with assembled(3) as crew:
+        for node in range(3):
+            crew.start(node, dialing_out)
+        assert error(results(crew)) < 1e-20
+
+
+def dialing_out(site):
+    comm = site.connect(min_nodes=3, **({"listen": None, "peers": site.addresses[:1]} if site.node else {}))
+    x = Node(comm, loco).train(3500, pause=0.001)
+    site.report(x=x.tolist())

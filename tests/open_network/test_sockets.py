@@ -18,7 +18,7 @@ import zmq
 import torchgt
 from tests.support.open_network import SECRET, Node, addresses, connect, error, eventually, in_threads
 from torchgt import CommunicationError
-from torchgt.comm._overlay import _messages, _sockets
+from torchgt.comm._overlay import _addresses, _messages, _sockets
 from torchgt.comm._overlay._addresses import split
 
 pytestmark = pytest.mark.alone
@@ -99,7 +99,7 @@ def test_another_size_topology_or_protocol_is_refused_with_the_cause(monkeypatch
             connect(1, 3, peers=[seed], topology="path")
         hello = _messages.Hello
         monkeypatch.setattr("torchgt.comm._overlay._peer.Hello", lambda version, *rest: hello(99, *rest))
-        with pytest.raises(CommunicationError, match="it speaks protocol version 2, and this node 99"):
+        with pytest.raises(CommunicationError, match="it speaks protocol version 3, and this node 99"):
             connect(1, 3, peers=[seed])
         assert first.present == [0]
 
@@ -145,7 +145,11 @@ class Relay:
             for source in select.select([self.server, *pairs], [], [], 0.01)[0]:
                 with contextlib.suppress(OSError):
                     if source is self.server:
-                        near, far = source.accept()[0], socket.create_connection(self.target)
+                        near = source.accept()[0]
+                        with contextlib.ExitStack() as unless_connected:
+                            unless_connected.enter_context(near)
+                            far = socket.create_connection(self.target)
+                            unless_connected.pop_all()
                         pairs |= {near: far, far: near}
                         for each in (near, far):
                             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -302,3 +306,54 @@ def test_bad_arguments_are_refused_before_any_socket_opens(options, kind, words,
     monkeypatch.setattr(_sockets, "Sockets", None)
     with pytest.raises(kind, match=words):
         torchgt.connect(**{"node": 0, "num_nodes": 3, **options})
+
+
+def fake_dns(monkeypatch, names):
+    look_up = socket.getaddrinfo
+
+    def answer(host, *args, **options):
+        return (
+            [(0, 0, 0, "", (each, 0)) for each in names[host]]
+            if host in names
+            else look_up(host, *args, **options)
+        )
+
+    monkeypatch.setattr(socket, "getaddrinfo", answer)
+
+
+def test_one_name_may_stand_for_several_nodes_even_before_dns_knows_them_all(monkeypatch):
+    port, hosts = split(addresses(1)[0])[1], ["127.0.0.1", "127.0.0.2", "127.0.0.3"]
+    fake_dns(monkeypatch, names := {"all.test": hosts[:1]})
+    with connect(0, 3, listen=f"{hosts[0]}:{port}", peers=[f"all.test:{port}"]) as first:
+        names["all.test"] = [hosts[1], hosts[0]]  # it reaches itself first
+        with connect(1, 3, listen=f"{hosts[1]}:{port}", peers=[f"all.test:{port}"]) as second:
+            assert second.present == [0, 1]
+        names["all.test"] = hosts
+        with connect(2, 3, listen=f"{hosts[2]}:{port}"):
+            eventually(lambda: first.present == [0, 2])
+
+
+def test_a_node_listens_on_all_addresses_of_its_name(monkeypatch):
+    port = split(addresses(1)[0])[1]
+    fake_dns(monkeypatch, {"two.test": ["127.0.0.2", "127.0.0.3"], "own.test": ["127.0.1.1"]})
+    with connect(0, 3, listen=f"two.test:{port}"), connect(1, 3, peers=[f"127.0.0.3:{port}"]) as second:
+        assert second.present == [0, 1]
+    assert _addresses.to_listen_on("own.test") == ["127.0.1.1"]
+    monkeypatch.setattr(socket, "gethostname", lambda: "own")
+    assert _addresses.to_listen_on("own.test") == ["0.0.0.0"]  # as Debian's /etc/hosts has it
+
+
+def test_a_tunnel_whose_far_end_is_not_up_is_waited_for_and_not_taken_for_another_secret(monkeypatch, caplog):
+    monkeypatch.setattr("torchgt.comm._open._member._REJECTED_SECONDS", 0.3)
+    (inside,) = addresses(1)
+    with Relay(inside) as relay:
+        with pytest.raises(CommunicationError, match="as a tunnel does whose far end is not up"):
+            connect(1, 2, 0.7, peers=[relay.address])
+
+        def late():
+            threading.Event().wait(1.5)
+            return connect(0, 2, listen=inside, advertise=relay.address)
+
+        first, second = in_threads(late, partial(connect, 1, 2, peers=[relay.address]))
+        with first, second:
+            assert second.present == [0, 1] and "secret" not in caplog.text

@@ -12,6 +12,7 @@ from tests.support import ROOT
 KINDS = DeprecationWarning, PendingDeprecationWarning, FutureWarning
 OURS = [ROOT / name for name in ("torchgt", "recipes", "benchmarks")]
 _WRAPPERS = {"contextlib", "functools", "typing_extensions", "warnings", "lightning_utilities"}
+_LIGHTNINGS_OWN = "LeafSpec"  # which it uses anywhere in its loop, and we wrap that whole loop
 _warn = warnings.warn
 
 
@@ -20,7 +21,8 @@ class Deprecated(BaseException):
 
 
 def warn(message, category=None, stacklevel=1, *more, **options):
-    if issubclass(type(message) if isinstance(message, Warning) else category or UserWarning, KINDS):
+    kind = type(message) if isinstance(message, Warning) else category or UserWarning
+    if issubclass(kind, KINDS) and _LIGHTNINGS_OWN not in str(message):
         frame, library = sys._getframe(1), None
         while frame:  # outward, to the first caller from outside the library that warns
             package = frame.f_globals.get("__name__", "").partition(".")[0]

@@ -77,3 +77,22 @@ def idle(comm, seconds):
     """In simulation, let time pass without a step."""
     driver = comm._network.member.driver
     driver.wait(lambda: False, seconds)
+
+
+def loco(params, lr, comm, sync_every=4, inner=torch.optim.SGD, **options):
+    """A `kind` for `Node`."""
+    return torchgt.GTLoCo(inner(params, lr), sync_every, comm=comm, **options)
+
+
+def random_events(nodes, draws):
+    """Nothing follows a start for 2 s, as a node whose joining is cut short rightly raises."""
+    events, away, when = [], {}, 0.5
+    while (when := when + draws.uniform(0, 1.2)) < 8:
+        node, kind = draws.randrange(nodes), draws.choice(["kill", "freeze", "cut"])
+        if node in away:
+            events += [(when, "cut", []), (when, kind := away.pop(node), node)]
+            when += 2 * (kind == "start")
+        elif len(away) < nodes - 2:
+            events.append((when, kind, node))
+            away.update({} if kind == "cut" else {node: "start" if kind == "kill" else "wake"})
+    return [*events, (9.5, "cut", []), *((9.5, "wake", node) for node in away if away[node] == "wake")]

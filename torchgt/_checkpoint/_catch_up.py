@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from .._models._collectives import broadcast
 from .._utils import _trees
+from .._utils._sharding import local
 from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._open._joining._handover import Handover
@@ -40,17 +43,20 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
             Nothing has changed then, on any node.
         FloatingPointError: If the loaded checkpoint, or the model that would begin the run, is not finite.
     """
+    return catch_up_with(state, comm, {})
+
+
+def catch_up_with(state: Mapping[str, Any], comm: Communicator, settings: Mapping[str, Any]) -> int:
+    """A node whose `settings` differ from the run's is refused."""
     if not isinstance(comm, Communicator) or not isinstance(network := network_of(comm), OpenNetwork):
         raise TypeError(
             f"catch_up takes the communicator from torchgt.connect, got {type(comm).__name__}. Nodes that "
             "start together use torchgt.broadcast, or torchgt.load_checkpoint"
         )
     refuse_state_dicts(state := flatten(state))
-    shared = Keeper(state, comm, is_given=True)
+    shared = Keeper(state, comm, is_given=True, settings=settings)
     if not (shared.modules or shared.tensors or shared.optimizers):
         raise ValueError("state holds no model and no torchgt optimizer; pass them, as {'model': model, ...}")
-    if shards_in(state):
-        raise ValueError("a model that is sharded by FSDP cannot join an open network; keep it on one device")
     for name, optimizer in shared.optimizers.items():
         if optimizer.comm is not comm:
             raise ValueError(f"{name!r} uses another communicator; build it with comm=comm")
@@ -61,9 +67,12 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
             raise TypeError(f"the state of {name!r} cannot go to another node: {error}") from None
     before = network.handover.keeper
     network.handover.catch_up(shared)
+    if shards := shards_in(state):
+        network.progress.greatest = lambda own: shards[0].max(torch.tensor(own, device="cpu")).tolist()
+        network.progress.agree()
     if isinstance(before, Keeper):  # the nodes are in one run already, and may go on to another model
-        known = {each.data_ptr() for each in before.all_weights()}
-        if fresh := [each for each in shared.all_weights() if each.data_ptr() not in known]:
+        known = {local(each).data_ptr() for each in before.all_weights()}
+        if fresh := [each for each in shared.all_weights() if local(each).data_ptr() not in known]:
             broadcast(fresh, comm)
     return network.progress.position
 

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from .._utils._arguments import as_integer
 from .._utils._warn import warn
 from ..comm import Communicator
-from ..comm._communicator import network_of
+from ..comm._communicator import alone, network_of
 from ..comm._default import resolve
 from ..comm._open._network import OpenNetwork
 from ..comm._protocol._network import Network
@@ -65,7 +65,7 @@ def save_checkpoint(
     network, files, extra = network_of(comm), Files(directory, comm.nodes), {}
     if isinstance(network, OpenNetwork):
         extra, files = {"network": _open.standing(network)}, _open.own_files(files)
-        network = _open.alone()
+        network = network_of(alone())
     steps = {name: steps_of(each) for name, each in _optimizers(state).items()}
     _meet(comm, network, state, call, {"step": steps, "number of checkpoints to keep": keep})
 
@@ -166,7 +166,7 @@ def load_checkpoint(
     files = Files(directory, comm.nodes)
     if isinstance(own, OpenNetwork):
         _open.check_may_load(own)
-        network, series = _open.alone(), _open.own_files(files)
+        network, series = network_of(alone()), _open.own_files(files)
         files = series if series.survey()["complete"] else files
     _meet(comm, network, state, call, {"regroup": bool(regroup)})
     values = {name: value for name, value in state.items() if kind_of(value) in ("value", "tensor")}

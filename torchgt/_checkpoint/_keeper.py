@@ -14,6 +14,7 @@ from .._utils._fingerprint import fingerprint
 from .._utils._memory import holds_values
 from .._utils._owners import models, named_parameters_of
 from .._utils._placeholders import refuse_lazy, refuse_meta
+from .._utils._sharding import is_sharded, local
 from ..comm import Communicator
 from ..optim import _moments
 from ..optim._base import NetworkOptimizer, all_optimizers, parameters_of
@@ -34,11 +35,20 @@ def optimizers_on(comm: Communicator) -> list[NetworkOptimizer]:
 class Keeper(Shared):
     """Args:
     is_given: Whether the user named this state. Otherwise it is the optimizer that they are about to use.
+    settings: Whatever else must be the same on all nodes.
     """
 
-    def __init__(self, state: Mapping[str, Any], comm: Communicator, is_given: bool) -> None:
+    def __init__(
+        self, state: Mapping[str, Any], comm: Communicator, is_given: bool, settings: Mapping[str, Any] = {}
+    ) -> None:
         super().__init__(state)
-        self._comm, self._is_given = comm, is_given
+        self._comm, self._is_given, self._settings = comm, is_given, settings
+        # A sharded module swaps its parameters during a pass, and a copy may be asked for at any time.
+        for name in [
+            name for name, each in self.modules.items() if any(map(is_sharded, each.state_dict().values()))
+        ]:
+            own = self.modules.pop(name).state_dict(keep_vars=True).items()
+            self.tensors |= {f"{name}.{plain_name(key)}": each for key, each in own if torch.is_tensor(each)}
         loose = {f"parameter {number} of {name!r}": each for (name, number), each in self._loose().items()}
         for refuse in refuse_lazy, refuse_meta:
             refuse(loose, "taking other nodes' state")
@@ -53,12 +63,15 @@ class Keeper(Shared):
             [names.get(each, "") for each in loose.values()],
             [_digest(each) for each in loose.values() if each.requires_grad],
         ]
-        copied = {each.data_ptr() for each in self.all_weights()}
+        copied = {local(each).data_ptr() for each in self.all_weights()}
         self._left_out = {
             name: _digest(param)
             for param, name in names.items()
             if _is_frozen_weight(param) and param.data_ptr() not in copied
         }
+
+    def describe(self) -> dict[str, str]:
+        return {name: str(value) for name, value in self._settings.items()} | super().describe()
 
     def all_weights(self) -> list[Tensor]:
         return [*self.weights().values(), *self._loose().values()]
@@ -76,7 +89,7 @@ class Keeper(Shared):
 
     def request(self) -> dict[str, Any]:
         about = {"given": self._is_given, "marks": self._marks, "left out": self._left_out}
-        return {"same": self.describe(), "order": self.order(), **about}
+        return {"same": self.describe(), "order": self.order(), "digests": self.digests(), **about}
 
     def objection(self, request: Mapping[str, Any]) -> str:
         """Why the node that sent this cannot take the state, in words for that node."""
@@ -115,9 +128,9 @@ class Keeper(Shared):
         alone |= {f"parameter {number} of {name!r}": each for (name, number), each in self._loose().items()}
         found |= {label: (each, allowed_in("")) for label, each in alone.items() if each.requires_grad}
         for name, optimizer in self.optimizers.items():
-            for (number, key), each in _moments.split(optimizer, _moments.outline(optimizer))[0].items():
+            for (number, key), each in _moments.offer(optimizer)[0].items():
                 found[f"the {key} of parameter {number} of {name!r}"] = each, ()
-        flaws = ((label, flaw_of(*each)) for label, each in found.items())
+        flaws = ((label, flaw_of(local(each), allowed)) for label, (each, allowed) in found.items())
         return next((f"{label} holds {flaw}" for label, flaw in flaws if flaw), "")
 
     def _stepped(self) -> list[Any]:
@@ -152,4 +165,4 @@ def _is_frozen_weight(param: Tensor) -> bool:
 
 
 def _digest(tensor: Tensor) -> int:
-    return int(fingerprint(tensor.detach()))
+    return int(fingerprint(local(tensor).detach()))

@@ -7,18 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..comm._open._network import OpenNetwork
-from ..comm._protocol._network import Network
-from ..comm._transports._base import Transport
-from ..topology import complete
-from ..topology._topology import mixing_of
 from ._files import Files, read_any
 
 _OWN_FOLDER = re.compile(r"node-([0-9]+)")
 _UNNAMED = "unnamed"  # the run of a node that has not caught up
-
-
-def alone() -> Network:
-    return Network(mixing_of(complete(1)), Transport(), False, None)
 
 
 def own_files(files: Files) -> Files:

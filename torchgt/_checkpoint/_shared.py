@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._utils import _trees
+from .._utils._fingerprint import digest_of
 from .._utils._placeholders import refuse_lazy, refuse_meta
+from .._utils._sharding import describe, is_sharded, local
 from ..comm import CommunicationError
 from ..optim import _moments
 from ..optim._base import NetworkOptimizer, announce_move, facts_of, parameters_of
@@ -62,6 +64,9 @@ class Shared:
         shapes = {".".join(map(str, key)): each for key, each in self.weights().items()}
         shapes |= {f"parameter {number} of {name!r}": param for name, number, param in self._parameters()}
         found |= {label: f"of shape {tuple(each.shape)} and {each.dtype}" for label, each in shapes.items()}
+        found |= {
+            label: f"{describe(each)} and {each.dtype}" for label, each in shapes.items() if is_sharded(each)
+        }
         for name, optimizer in self.optimizers.items():
             found[f"the size of each group of {name!r}"] = str(
                 [len(g["params"]) for g in optimizer.param_groups]
@@ -72,11 +77,19 @@ class Shared:
         moments = sum(4 * 8 * param.numel() for *_, param in self._parameters())
         return _ROOM + moments + sum(each.nbytes + 512 for each in (self.weights() | self._loose()).values())
 
-    def copy(self) -> Sequence[np.ndarray]:
-        tensors = self.weights() | self._loose()
+    def _copied(self) -> Tensors:
+        """This rank's part of all that a neighbor may send, but for the moments."""
+        return {key: local(each) for key, each in (self.weights() | self._loose()).items()}
+
+    def digests(self) -> list[str]:
+        return [digest_of(each) for _, each in sorted(self._copied().items(), key=lambda item: str(item[0]))]
+
+    def copy(self, digests: Sequence[str]) -> Sequence[np.ndarray]:
+        pairs = zip(sorted(self._copied().items(), key=lambda item: str(item[0])), digests, strict=True)
+        tensors = {key: each for (key, each), theirs in pairs if not theirs or theirs != digest_of(each)}
         plain = {name: scheduler.state_dict() for name, scheduler in self.schedulers.items()}
         for name, optimizer in self.optimizers.items():
-            moments, plain[name] = _moments.split(optimizer, _moments.outline(optimizer))
+            moments, plain[name] = _moments.offer(optimizer)
             tensors |= {(name, *key): value for key, value in moments.items()}
         trained = [param.requires_grad for *_, param in self._parameters()]
         return _trees.pack([tensors, plain, trained])
@@ -85,7 +98,7 @@ class Shared:
         try:
             tensors, plain, trained = _trees.unpack(data)
             flags = {p: bool(flag) for (*_, p), flag in zip(self._parameters(), trained, strict=True)}
-            commit = self.prepare(tensors, plain, flags)
+            commit = self.prepare(self._copied() | tensors, plain, flags)
         except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
             raise CommunicationError(f"a neighbor sent a state that does not fit ({error!r})") from error
         commit()
@@ -98,7 +111,7 @@ class Shared:
         Args:
             trained: From a neighbor, whether each parameter is. It then has also sent the loose ones.
         """
-        targets = self.weights() | (self._loose() if trained else {})
+        targets = self._copied() if trained else self.weights()
         values = {key: tensors[key].to(target.dtype).expand_as(target) for key, target in targets.items()}
         schedules = [(each, copy.deepcopy(dict(plain[name]))) for name, each in self.schedulers.items()]
         commits = []

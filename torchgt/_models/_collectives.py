@@ -16,13 +16,14 @@ from ..comm import Communicator
 from ..comm._collectives import average, first
 from ..comm._communicator import network_of
 from ..comm._default import resolve
+from ..comm._sparing import sparing
 from ..optim._base import announce_move
 from ..optim._interface._sharded import shards_on
 from . import _finite
 from ._derived import Derived
 from ._stacked import template_of
 
-_NUMBERS_AT_ONCE = 2**24
+_NUMBERS_AT_ONCE, _SMALL = 2**24, 2**16
 
 
 @torch.no_grad()
@@ -30,7 +31,8 @@ def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = N
     """Give every node the parameters and buffers of node 0, in place. Call it on every node.
 
     Optimizers keep their state, and their next step exchanges the new parameters. On other nodes the model
-    may be lazy or on the meta device, and then gets memory on the kind of device that node 0 uses.
+    may be lazy or on the meta device, and then gets memory on the kind of device that node 0 uses. Tensors
+    that are equal on all nodes already are not sent.
 
     Raises:
         FloatingPointError: On every node, if node 0's weights are not finite. Nothing has changed then.
@@ -45,7 +47,7 @@ def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = N
     }
     held, shards = _held(tensors | stand_ins, comm, "broadcast")
     # All arrive before any is written, so that a failure changes nothing.
-    values = dict(first(network_of(comm), held, "broadcast"))
+    values = sparing(first, network_of(comm), held, "broadcast")
     _finite.refuse_to_copy(values, model if isinstance(model, nn.Module) else tensors, comm, shards)
     for name, value in values.items():
         if name in missing:
@@ -82,7 +84,7 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
 
     Floating-point parameters and buffers are averaged. Others, such as BatchNorm's count of batches, are node
     0's. Masks stay masks, and spectral normalization gets the vectors of the mean weight. The model itself is
-    left as it is.
+    left as it is. Frozen parameters are sent only if they differ.
 
     Raises:
         FloatingPointError: On every node, if a weight is finite on some nodes and not on others.
@@ -102,10 +104,11 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
     derived = Derived(template_of(model), held)
     others = {name: t for name, t in held.items() if name not in numeric or name in derived.names}
     state.update({name: copy.deepcopy(value) for name, value in state.items() if name not in tensors})
-    mean = average(network, numeric | derived.to_average(), "average_state_dict")
+    unlike = changing_in(model, held)
+    mean = sparing(average, network, numeric | derived.to_average(), "average_state_dict", unlike)
     if not network.is_open:
         _finite.refuse_to_average(mean, numeric, template_of(model), comm, shards)
-    of_first = dict(first(network, others, "average_state_dict"))
+    of_first = sparing(first, network, others, "average_state_dict", unlike) if others else {}
     derived.repair(mean, of_first, shards is not None, network.control.warns)
     state.update(of_first | mean)
     for name, tensor in tensors.items():
@@ -114,6 +117,16 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
         elif shards and name in numeric:  # FSDP leaves each rank its own buffers
             state[name] = shards.mean(state[name])
     return state
+
+
+def changing_in(model: nn.Module, tensors: Mapping[str, Tensor]) -> set[str]:
+    """The names of the trained parameters, and of buffers that are too small to be worth comparing."""
+    own = {**dict(model.named_parameters()), **model.state_dict(keep_vars=True)}
+    return {
+        name
+        for name, tensor in tensors.items()
+        if (own[name].requires_grad if isinstance(own.get(name), nn.Parameter) else tensor.nbytes < _SMALL)
+    }
 
 
 @torch.no_grad()

@@ -1,7 +1,11 @@
 """Telling whether a tensor has changed, without a copy of it."""
 
+import hashlib
+
 import torch
 from torch import Tensor
+
+from ._memory import holds_values
 
 _WIDTH = 1021  # a prime, so that rows which change places almost never keep their columns
 _INTEGERS = {2: torch.int16, 4: torch.int32}
@@ -14,3 +18,17 @@ def fingerprint(tensor: Tensor) -> Tensor:
     sums = bits[:whole].view(-1, _WIDTH).sum(dim=0, dtype=torch.int32)
     parts = torch.cat([sums, bits[whole:]]).long()
     return parts.mul_(torch.arange(1, len(parts) + 1, device=bits.device).square_()).sum()
+
+
+def digest_of(tensor: Tensor) -> str:
+    """A hash by which nodes tell that they hold the same values. It is empty if those cannot be read."""
+    values = tensor.data
+    if (
+        type(values) is not Tensor
+        or values.layout != torch.strided
+        or values.is_quantized
+        or not holds_values(values)
+    ):
+        return ""
+    data = values.cpu().resolve_conj().resolve_neg().contiguous().view(-1)
+    return hashlib.sha256(data.view(torch.uint8).numpy().data if len(data) else b"").hexdigest()[:24]

@@ -168,6 +168,24 @@ def monitoring_methods(trainer: Any) -> list[tuple[Any, str, str]]:
     ]
 
 
+def checkpoint_intervals(trainer: Any) -> list[int]:
+    """The steps between saves, for each of a Lightning trainer's callbacks that goes by steps."""
+    found = (getattr(each, "_every_n_train_steps", 0) for each in trainer.checkpoint_callbacks)
+    return sorted(filter(None, found))
+
+
+def goes_by_time(callback: Any) -> bool:
+    return getattr(callback, "_train_time_interval", None) is not None
+
+
+def validates_by_time(trainer: Any) -> bool:
+    return trainer._val_check_time_interval is not None
+
+
+def set_logged_steps(trainer: Any, count: int) -> None:
+    trainer.fit_loop.epoch_loop._batches_that_stepped = count
+
+
 def prepared_by(accelerator: Any) -> tuple[list[nn.Module], list[Any]]:
     """The very lists in which an `Accelerator` keeps its models and optimizers."""
     return accelerator._models, accelerator._optimizers

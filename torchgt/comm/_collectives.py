@@ -100,6 +100,7 @@ def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[
         total = total.to(transport.device_for(total.device)).contiguous()
         with network.talking(f"{call}()"):
             count = transport.all_reduce(torch.view_as_real(total) if total.is_complex() else total)
+        network.bytes_sent += 2 * (transport.size - 1) * total.nbytes // transport.size  # as in a ring
         means[name] = like(total.div_(count or len(network.present())), tensor)
     return means
 
@@ -120,6 +121,7 @@ def first(network: Network, tensors: Mapping[str, Tensor], call: str) -> Iterato
         if value.numel():
             with network.talking(f"{call}()"):
                 transport.broadcast(value, root)
+            network.bytes_sent += (transport.size - 1) * value.nbytes * (transport.rank == root)
         yield name, value.to(tensor.device)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils._arguments import name_nodes
+from ..topology._named import complete
 from ..topology._topology import Topology, mixing_of
 from . import _collectives
 from ._protocol._delivery import Conditions
@@ -24,7 +25,7 @@ class Communicator:
         nodes: The range of nodes held in this process.
         stacked: Whether the first dimension of each tensor is the node.
         bytes_sent: The payload of all finished exchanges, counted once for each link that leaves a node held
-            here. Exact averages and broadcasts are not counted.
+            here. Averages, broadcasts and `catch_up` count too, unless one process holds all the nodes.
         seconds_waited: The time for which this process has been blocked, waiting for others.
     """
 
@@ -136,6 +137,11 @@ class Communicator:
                 "one; save optimizer.state_dict() on each node, or use torchgt.save_checkpoint"
             )
         return Communicator, (self.topology, Transport(), self.stacked)
+
+
+def alone() -> Communicator:
+    """For work that one node of an open network does by itself."""
+    return Communicator(complete(1), Transport(), stacked=False)
 
 
 def network_of(comm: Communicator) -> Network:

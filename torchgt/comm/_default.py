@@ -1,8 +1,10 @@
 """What `comm=None` means."""
 
+import contextlib
 import os
 import threading
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -90,3 +92,14 @@ class _NetworkOfOne(Network):
                 "process group, so each process would go on alone. Call init_process_group() first, or build "
                 "it again now. To stay alone, pass comm=DistributedCommunicator(group=a group of one)"
             )
+
+
+@contextlib.contextmanager
+def standing_for_none(comm: Communicator) -> Iterator[None]:
+    """In this thread, `comm=None` means this one for the length of the block."""
+    before, worker.comm = dict(vars(worker)), comm
+    try:
+        yield
+    finally:
+        del worker.comm
+        vars(worker).update(before)

@@ -115,7 +115,10 @@ def _features(method: Method, network: Network) -> dict[str, str]:
 
 def check_sharded(method: Method, network: Network) -> None:
     if network.is_open:
-        raise ValueError("a model that is sharded by FSDP cannot join an open network; keep it on one device")
+        raise ValueError(
+            f"{method.name} cannot take a sharded model on an open network, as each shard would wait for its "
+            "neighbors at other steps. Use GTLoCo"
+        )
     if method.estimator.calls_closure:
         raise ValueError(
             f"{method.name} cannot take a sharded model: it takes gradients at other parameters than the "

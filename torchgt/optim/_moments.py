@@ -5,7 +5,7 @@ links, so they stay behind.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -23,12 +23,25 @@ Moments = dict[tuple[int, str], Tensor]
 """By a parameter's number and the moment's name."""
 
 
-def outline(optimizer: Any) -> dict[str, Any]:
-    """What `split` needs of the optimizer's `state_dict()`, with views in place of copies."""
+@functools.singledispatch
+def offer(optimizer: Any) -> tuple[Moments, dict[str, Any]]:
+    """What a newcomer takes over, as `split` gives it, but with views in place of copies."""
     state = State.of(engine_of(optimizer))
     entries = {i: state.params[p] for i, p in enumerate(parameters_of(optimizer)) if p in state.params}
     about = {"step": state.steps, "values": state.values}
-    return {"state": entries, "param_groups": optimizer.param_groups, "torchgt": about}
+    return split(optimizer, {"state": entries, "param_groups": optimizer.param_groups, "torchgt": about})
+
+
+def options_of(groups: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Copies, as a view of a message would keep all of it alive."""
+    return [
+        {
+            key: value.clone() if torch.is_tensor(value) else value
+            for key, value in group.items()
+            if key not in ("params", "param_names")
+        }
+        for group in groups
+    ]
 
 
 @functools.singledispatch
@@ -41,10 +54,7 @@ def split(optimizer: Any, saved: Mapping[str, Any]) -> tuple[Moments, dict[str, 
         "step": about["step"],
         "values": {name: about["values"][name] for name in _CARRIED if name in about["values"]},
         "cohorts": {i: entry["cohort"] for i, entry in entries.items()},
-        "groups": [
-            {key: value for key, value in group.items() if key not in ("params", "param_names")}
-            for group in saved["param_groups"]
-        ],
+        "groups": options_of(saved["param_groups"]),
     }
 
 
@@ -83,11 +93,5 @@ def prepare(
                 one.expand(rows, 1).to(torch.promote_types(params[number].dtype, torch.float32)).contiguous()
             )
         state.params[params[number]][name] = one if name in _COUNTS else one.expand_as(params[number])
-    pairs = zip(optimizer.param_groups, plain["groups"], strict=True)
-    groups = [{**group, **_owned(new), "params": group["params"]} for group, new in pairs]
-    return prepare_state(optimizer, state, active, groups)
-
-
-def _owned(group: Mapping[str, Any]) -> dict[str, Any]:
-    """A view of a message would keep all of it alive."""
-    return {key: value.clone() if torch.is_tensor(value) else value for key, value in group.items()}
+    pairs = zip(optimizer.param_groups, options_of(plain["groups"]), strict=True)
+    return prepare_state(optimizer, state, active, [{**group, **new} for group, new in pairs])

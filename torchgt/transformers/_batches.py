@@ -59,6 +59,16 @@ class NodeBatches:
         return batches
 
 
+class EndlessBatches:
+    """For a site of an open network, whose epochs are not the network's. Each `start` has another order."""
+
+    def __init__(self, loader: DataLoader, seed: int, node: int, start: int) -> None:
+        self.dataset, self._passes = loader.dataset, _Passes(loader, [seed, node, start])
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._passes.forever()
+
+
 class _Passes:
     """A loader whose order depends on the seed and the number of the pass, and on no global random state."""
 

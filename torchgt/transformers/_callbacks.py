@@ -7,7 +7,6 @@ from typing import Any
 
 from transformers import DefaultFlowCallback, TrainerCallback
 
-from ..comm import Communicator
 from ..comm._communicator import network_of
 from ._evaluation import Reports
 from ._overrides import OverrideCheck, swapped
@@ -21,16 +20,16 @@ class Events:
     def __init__(
         self,
         handler: Any,
-        comm: Communicator,
+        is_open: bool,
         reports: Reports,
         as_mean: Callable[[], contextlib.AbstractContextManager[None]],
     ) -> None:
         self._handler, self._call_event = handler, handler.call_event
-        self._comm, self._reports, self._as_mean = comm, reports, as_mean
-        self._heard: set[str] = set()
+        self._is_open, self._reports, self._as_mean = is_open, reports, as_mean
+        self._heard = {"on_save"} if is_open else set[str]()  # there the mean of a save is at hand
 
     def __call__(self, event: str, *args: Any, **options: Any) -> Any:
-        if event in ("on_train_begin", "on_save") and self._reports.in_training():
+        if event in ("on_train_begin", "on_save") and self._reports.in_training() and not self._is_open:
             # Averaging costs a whole model's traffic, and is done only if a callback would see it.
             heard = self._gather([each for each in _WITH_THE_MEAN if self._listeners(each)], event)
             self._heard = {each for theirs in heard for each in theirs}
@@ -68,5 +67,5 @@ class Events:
         ]
 
     def _gather(self, names: list[str], event: str) -> list[list[str]]:
-        network_of(self._comm).roll_call(event, {})
-        return list(network_of(self._comm).gather(names, event).values())
+        (network := network_of(self._reports.company())).roll_call(event, {})
+        return list(network.gather(names, event).values())

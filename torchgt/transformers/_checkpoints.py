@@ -18,8 +18,10 @@ from transformers.trainer_callback import ExportableState
 
 from .._checkpoint import load_checkpoint, save_checkpoint
 from .._checkpoint._files import Files
+from .._checkpoint._open import own_files
 from ..comm import Communicator
-from ..comm._communicator import network_of
+from ..comm._communicator import alone, network_of
+from ..comm._protocol._network import Network
 from . import _adalora
 from ._weights import changing
 
@@ -34,7 +36,7 @@ def save_nodes(trainer: Trainer, folder: str, comm: Communicator) -> None:
         dataclasses.replace(trainer.state, stateful_callbacks=stateful).save_to_json(partial)
         os.replace(partial, os.path.join(folder, _STATE))
 
-    network_of(comm).together("save_checkpoint", write_state)
+    _writers(comm).together("save_checkpoint", write_state)
     save_checkpoint(
         Path(folder, _NODES), _node_state(trainer) | _adalora.state_of(trainer.model), comm=comm, keep=1
     )
@@ -53,12 +55,19 @@ def _node_state(trainer: Any) -> dict[str, Any]:
     return state | {"model": trainer.model}
 
 
-def find(given: Any, output_dir: str, comm: Communicator) -> str:
+def _writers(comm: Communicator) -> Network:
+    """The nodes whose checkpoints belong together. Each site of an open network has its own."""
+    return network_of(alone() if network_of(comm).is_open else comm)
+
+
+def find(given: Any, output_dir: str, comm: Communicator) -> str | None:
     """The checkpoint that `resume_from_checkpoint` means. If any node cannot resume from it, all raise."""
-    network = network_of(comm)
+    network = _writers(comm)
     candidates = [Path(output_dir, name) for name in _names(output_dir)] if given is True else [Path(given)]
     reports = network.together("train", lambda: [each.name for each in candidates if _complete(each, comm)])
     if not (complete := [name for names in reports.values() for name in names]):
+        if given is True and network_of(comm).is_open:
+            return None  # one script starts a site, and starts it again
         raise ValueError(
             f"{output_dir if given is True else given} holds no complete checkpoint of the nodes' states; "
             "Trainer and save_only_model=True write none. To start a new run from a saved model, load it "
@@ -82,13 +91,14 @@ def removing_alike(output_dir: str, comm: Communicator) -> Iterator[None]:
     """Remove from this node's disk the checkpoints that Trainer, in the block, removes from node 0's."""
     before = _names(output_dir)
     yield
-    removed = network_of(comm).gather(sorted(before - _names(output_dir)), "rotate_checkpoints")[0]
+    removed = _writers(comm).gather(sorted(before - _names(output_dir)), "rotate_checkpoints")[0]
     for name in before.intersection(removed):
         shutil.rmtree(Path(output_dir, name), ignore_errors=True)
 
 
 def _complete(folder: Path, comm: Communicator) -> bool:
-    return bool(Files(folder / _NODES, comm.nodes).survey()["complete"])
+    files = Files(folder / _NODES, comm.nodes)
+    return bool((own_files(files) if network_of(comm).is_open else files).survey()["complete"])
 
 
 def _names(output_dir: str) -> set[str]:

@@ -22,6 +22,7 @@ PRIVATE_METHODS = {
     "_load_scaler": [],
     "_maybe_log_save_evaluate": [],
     "_prepare_for_training": [],
+    "_run_epoch": [],
     "_save_checkpoint": ["model", "trial"],
     "_save_optimizer_and_scheduler": ["output_dir"],
 }

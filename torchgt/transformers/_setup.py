@@ -12,6 +12,7 @@ from torch import nn
 from transformers import TrainingArguments
 
 from .._checkpoint._entries import unwrap
+from .._utils._arguments import as_integer
 from ..comm import Communicator, DistributedCommunicator, _default
 from ..comm._communicator import network_of
 from ..compression import Compressor
@@ -49,6 +50,17 @@ def check_arguments(args: TrainingArguments) -> None:
             raise ValueError(f"GossipTrainer cannot use {name}, as {reason}; leave it out of the arguments")
 
 
+def check_local_steps(args: TrainingArguments, sync_every: Any, compressor: Compressor | None) -> None:
+    as_integer("sync_every", sync_every, 1)
+    if compressor is not None:
+        raise ValueError("with sync_every, GTLoCo sends four bits a number by itself; leave out compressor")
+    if (name := getattr(args.optim, "value", args.optim)).endswith(("layerwise", "lomo")):
+        raise ValueError(
+            f"GossipTrainer cannot use optim={name!r}, as it steps during the backward pass, before the "
+            "correction is added; choose one that is neither layerwise nor LOMO"
+        )
+
+
 def check_whole(accelerator: Accelerator, model: nn.Module) -> None:
     """A launcher's configuration, or the way that a model was loaded, may shard it too."""
     kind = accelerator.distributed_type.value
@@ -66,7 +78,15 @@ def agree_on_arguments(args: TrainingArguments, resuming: bool, comm: Communicat
     network_of(comm).roll_call("train", {"option": {**options, "resume_from_checkpoint": resuming}})
 
 
-def communicator(args: TrainingArguments, topology: Any) -> Communicator:
+def communicator(args: TrainingArguments, topology: Any, given: Communicator | None) -> Communicator:
+    if given is not None:
+        if not isinstance(given, Communicator):
+            raise TypeError(
+                f"comm must be a communicator, as from torchgt.connect; got {type(given).__name__}"
+            )
+        if topology is not None:
+            raise ValueError("comm has a topology of its own; give yours to torchgt.connect instead")
+        return given
     if not has_group():
         if topology is not None:
             as_topology(topology, 1)
@@ -85,7 +105,8 @@ def optimizer_recipe(
             name = getattr(args.optim, "value", args.optim)
             raise ValueError(
                 f"GossipTrainer has no decentralized form of optim={name!r}. Leave `optim` out "
-                "for GTAdamW, or choose another, as in optimizer_cls_and_kwargs=(torchgt.GTSGD, {'lr': 0.01})"
+                "for GTAdamW, pass sync_every to wrap it in GTLoCo, or choose another, as in "
+                "optimizer_cls_and_kwargs=(torchgt.GTSGD, {'lr': 0.01})"
             )
         betas = args.adam_beta1, args.adam_beta2
         given = GTAdamW, {"lr": args.learning_rate, "betas": betas, "eps": args.adam_epsilon}
@@ -102,7 +123,13 @@ def optimizer_recipe(
 def checked_optimizer(optimizer: Any, args: TrainingArguments) -> NetworkOptimizer:
     """The torchgt optimizer that `optimizer` is or wraps, if it has a node for each process."""
     _check_kind(type(optimizer := unwrap(optimizer)))
-    if optimizer.comm.stacked or optimizer.comm.num_nodes != args.world_size:
+    if network_of(optimizer.comm).is_open:
+        if args.world_size > 1:
+            raise ValueError(
+                f"on an open network, GossipTrainer needs one process at each site, but here are "
+                f"{args.world_size}; run the script without torchrun"
+            )
+    elif optimizer.comm.stacked or optimizer.comm.num_nodes != args.world_size:
         raise ValueError(
             f"GossipTrainer needs one node in each of its {args.world_size} processes, but the optimizer has "
             f"{optimizer.comm}; build it after TrainingArguments, with a DistributedCommunicator over all"
@@ -122,5 +149,6 @@ def _check_kind(kind: Any) -> None:
     if not (isinstance(kind, type) and issubclass(kind, NetworkOptimizer)):
         raise TypeError(
             f"under GossipTrainer, {getattr(kind, '__name__', kind)} would train each process alone; leave "
-            "the optimizer out, or use one of torchgt's, such as GTAdamW"
+            "the optimizer out, pass sync_every to wrap it in GTLoCo, or use one of torchgt's, such as "
+            "GTAdamW"
         )

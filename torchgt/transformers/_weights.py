@@ -1,33 +1,17 @@
-"""Making the nodes' models equal, and holding their mean. Frozen weights are not sent without need."""
+"""Holding the nodes' mean model. Frozen weights are not sent."""
 
 import contextlib
-import zlib
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
-from .._models._collectives import broadcast
+from .._models._collectives import changing_in
 from ..comm import Communicator
 from ..comm._collectives import average
 from ..comm._communicator import network_of
+from ..comm._sparing import sparing
 from ..optim._base import announce_move
-
-
-def equalize(model: nn.Module, comm: Communicator) -> None:
-    """Give every node the model of node 0. Most of a pretrained one is equal already, and stays at home."""
-    if comm.num_nodes == 1:
-        return
-    network, tensors = network_of(comm), dict([*model.named_parameters(), *model.named_buffers()])
-    network.roll_call("GossipTrainer", {"shape": {name: str(tuple(t.shape)) for name, t in tensors.items()}})
-    checksums = network.together("GossipTrainer", lambda: list(map(_checksum, tensors.values())))
-    rows = zip(tensors.values(), *checksums.values(), strict=True)
-    if unequal := [tensor for tensor, *each in rows if len(set(each)) > 1]:
-        broadcast(unequal, comm)
-
-
-def _checksum(tensor: Tensor) -> int:
-    return zlib.crc32(tensor.data.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
 
 
 def changing(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Tensor]:
@@ -40,31 +24,33 @@ def changing(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Te
     }
 
 
-def take_mean(tensors: dict[str, Tensor], comm: Communicator) -> None:
-    _exchange(tensors, _means(tensors, comm))
+def means(model: nn.Module, tensors: dict[str, Tensor], comm: Communicator, call: str) -> dict[str, Tensor]:
+    numeric = {name: t for name, t in tensors.items() if t.is_floating_point() or t.is_complex()}
+    return sparing(average, network_of(comm), numeric, call, changing_in(model, numeric))
+
+
+def take(tensors: dict[str, Tensor], values: dict[str, Tensor]) -> None:
+    _exchange(tensors, values)
     announce_move(tensors.values())
 
 
 @contextlib.contextmanager
-def holding_mean(tensors: dict[str, Tensor], comm: Communicator) -> Iterator[None]:
+def holding(tensors: dict[str, Tensor], others: dict[str, Tensor]) -> Iterator[None]:
     """The node gets its own bits back afterwards, so its optimizer never knows. A callback's edits stay."""
-    _exchange(tensors, others := _means(tensors, comm))
+    _exchange(tensors, others)
     before = {name: _sum_of_bits(tensors[name]) for name in others}
     try:
         yield
     finally:
-        _exchange(tensors, {n: own for n, own in others.items() if _sum_of_bits(tensors[n]) == before[n]})
+        edited = [name for name in others if _sum_of_bits(tensors[name]) != before[name]]
+        others |= {name: tensors[name].detach().clone() for name in edited}
+        _exchange(tensors, others)
 
 
 def _sum_of_bits(tensor: Tensor) -> int:
     """Notices edits through `.data` too, with no copy of the tensor kept or sent to the host."""
     values = torch.view_as_real(tensor.data) if tensor.is_complex() else tensor.data
     return int(values.view(getattr(torch, f"int{8 * values.element_size()}")).sum())
-
-
-def _means(tensors: dict[str, Tensor], comm: Communicator) -> dict[str, Tensor]:
-    numeric = {name: t for name, t in tensors.items() if t.is_floating_point() or t.is_complex()}
-    return average(network_of(comm), numeric, "mean_model")
 
 
 @torch.no_grad()

@@ -26,6 +26,8 @@ class Lane:
         sent: What the nodes held here send, `[nodes, size]`, at `columns` of its channel's rows.
         change: (W - I) v of the last exchange, unless `halving`.
         unrepaid: Under faults, the change without what restores a conserved sum.
+        most_haste: By how much a conserved sum may safely be exchanged faster, to make up for a slow node.
+            `unrepaid` is then the change at the usual speed.
         afresh: A conserved sum starts again, so its target gives back all that it has gathered.
         halving: The change is half the difference of `pair`'s two columns, v and the one neighbor's. That
             takes one pass in place of two. Other weights would round, by more than the nodes disagree.
@@ -39,6 +41,7 @@ class Lane:
         self.name, self.size, self.weights, self.conserved = name, size, weights, conserved
         self.change: Change = None
         self.unrepaid: Change = None
+        self.most_haste = 1.0
         self.afresh = self.halving = False
 
     def mix_into(

@@ -23,10 +23,6 @@ SHARE = 0.5  # of the tracker that an update carries, and of the way to its para
 _CREDIT = 2  # shares that a node may send on a link beyond the updates that it has had back
 _STALE = 4  # steps by which parameters must be older than a node's own to count half as much
 _IN_STEP = 32
-_TWO_OPTIMIZERS = (
-    "an open network serves one optimizer at a time, and another has stepped since this one. Give one "
-    "optimizer a parameter group for each part of the model"
-)
 
 
 @dataclasses.dataclass
@@ -89,7 +85,7 @@ class OpenChannel(Channel):
         self._push = torch.zeros_like(like) if self._tracker else like
         self._books: weakref.WeakKeyDictionary[Connection, _Books] = weakref.WeakKeyDictionary()
         self._generation: int | None = None
-        self._turns = 0
+        self._turns, self._haste = 0, 1.0
         self._notes, self._mixed_at = Notes(), -1
         self._last: tuple[int, Any] = -1, (0, 0)  # the last step that was finished, and its settings
         self._settings = SettingsWatch(self._member)
@@ -102,13 +98,15 @@ class OpenChannel(Channel):
         self._generation = None
         self._training.announce(self, description, summary, longest)
 
+    def leave(self) -> None:
+        """The others restart their corrections when its links close."""
+
     def discard(self) -> None:
         """What has been sent stays on the books."""
 
     def start(self, round_: int, checksum: int = 0) -> None:
         member, peer = self._member, self._member.peer
-        if self._training.channel is not self:
-            raise RuntimeError(_TWO_OPTIMIZERS)
+        self._training.check_channel(self)
         if self._mixed_at >= 0:
             self._last, self._mixed_at = (self._mixed_at, self._notes.settings), -1
             self._settings.note(peer.roster.id, *self._last)
@@ -122,7 +120,6 @@ class OpenChannel(Channel):
                 link.carried |= tracked[link]  # now, as the link may be lost before the update is posted
         for link, card in chosen:
             update, buffers = self._write(link, card, tracked[link])
-            self._network.bytes_sent += update.size
             with member.driver.turn():
                 if not link.is_closed:
                     link.posted += 1
@@ -139,7 +136,8 @@ class OpenChannel(Channel):
             buffers = [self._change.write(torch.sub(x, books.told, out=self._pull), number, books.told)]
         if tracked and self._tracker:
             books.credit -= 1
-            share = torch.mul(self._tracker.sent, SHARE * self._share.gamma, out=self._pull)
+            size = SHARE * self._share.gamma * self._hasten(card)
+            share = torch.mul(self._tracker.sent, size, out=self._pull)
             buffers.append(self._share.write(share, number))
             if not self._share.is_exact:
                 self._share.add_to(share.zero_(), buffers[-1], number)
@@ -149,9 +147,9 @@ class OpenChannel(Channel):
 
     def finish(self) -> None:
         member, peer, tracker = self._member, self._member.peer, self._tracker
-        if self._training.channel is not self:
-            raise RuntimeError(_TWO_OPTIMIZERS)
+        self._training.check_channel(self)
         with member.turn(fresh=True):
+            self._training.begin_step()
             self._training.keep_close()
             arrivals, neighbors = peer.mail.take(), peer.mail.neighbors()
             generation, count, degree = peer.mail.generation, len(peer.roster.fellows), len(peer.links)
@@ -173,6 +171,8 @@ class OpenChannel(Channel):
                 if (books := self._of(link)).in_step and books.heard is not None:
                     weight = self._change.gamma / (1 + max(degree, len(card.links)))
                     x.add_(books.heard - self._x.sent, alpha=weight)
+        else:
+            tracker.unrepaid, self._haste = (self._push, 1 / self._haste), 1.0
         self._x.change = x.sub_(self._x.sent), 1.0
         peer.work += count
 
@@ -218,6 +218,14 @@ class OpenChannel(Channel):
         books.credit = min(books.credit + 1, _CREDIT)
         if share is not None and update.generation == self._generation:
             self._push.add_(share)
+            self._hasten(peer.roster.cards.get(link.peer))
+
+    def _hasten(self, other: Card | None) -> float:
+        """A slow node's links carry fewer shares. Larger ones keep its correction from lagging."""
+        assert self._tracker is not None
+        haste = min(self._training.slowness(other), self._tracker.most_haste)
+        self._haste = max(self._haste, haste)
+        return haste
 
     def _reject(self, link: Connection, fault: str) -> None:
         """When that node leaves, the corrections restart, which makes up for the shares that were ignored."""

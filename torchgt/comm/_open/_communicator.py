@@ -81,7 +81,7 @@ class OpenCommunicator(Communicator):
         total = as_integer("total", total, 0)
         every = None if meet_every is None else as_integer("meet_every", meet_every, 1)
         self._network.check_usable()
-        return self._network.progress.steps(total, every)
+        return self._network.progress.steps(total, (lambda n: -(-n // every) * every) if every else None)
 
     def close(self) -> None:
         """Deliver what other nodes await from this one, and leave. The end of the program does it too."""

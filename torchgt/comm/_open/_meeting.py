@@ -2,20 +2,22 @@
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._utils._arguments import name_nodes
 from .._errors import CommunicationError, Disagreement
+from .._overlay._connection import Connection
 from .._overlay._mail import is_responsive
 from .._overlay._meetings import Share, after, holds
 from .._overlay._messages import Card, Spot, printable
+from .._overlay._roster import log
 from .._protocol._roll_call import digest
 from ._member import SLICE_SECONDS, Member
 from ._progress import Progress
 
-_SLOWEST = 1e5  # bytes a second, at which a result that is on its way is still waited for
 _RECALL_SECONDS = 3.0  # in which a neighbor that is late as well may come by a result
 _START_AGAIN = "Start this node again, and it will catch up"
 _MEET_INSIDE = (
@@ -38,8 +40,13 @@ def meet(
     with member.turn(fresh=True):
         if not roster.own.run and any(card.run for card in roster.present()):
             raise Disagreement(f"the network is already training, so call torchgt.catch_up before {name}()")
+        progress.come_back()
         key, in_loop = progress.next_key(), progress.total is not None
-        if spot < roster.own.since or (name == "average" and progress.is_retracing):
+        if spot < roster.own.since and progress.was_excused:
+            progress.spot = after(spot)
+            if (result := _recall(member, key, call)) is None:
+                raise _too_late(member, name)
+        elif spot < roster.own.since or (name == "average" and progress.is_retracing):
             # Of the calls from before it joined, those on models would take it back to an old one.
             result = _recall(member, key, call) if name == "average" else None
         else:
@@ -68,7 +75,7 @@ def _attend(member: Member, spot: Spot, call: str, data: np.ndarray) -> Share:
         meetings.enter(spot, call, data)
         resting, peer.resting = peer.resting, True
         try:
-            _wait(member, spot, call, len(data))
+            _wait(member, spot, call)
         finally:
             peer.resting = resting
             meetings.give_up(spot)
@@ -76,19 +83,26 @@ def _attend(member: Member, spot: Spot, call: str, data: np.ndarray) -> Share:
     roster.publish(spot=max(after(spot), roster.own.spot))
     if result.call != call:
         raise Disagreement(_mismatch("the others", result.call, member.node, call))
-    for card in roster.cards.values() if result.members == {roster.id} else ():
-        if card.gave_up == spot and card.run == roster.own.run and card.id != roster.id:
-            raise CommunicationError(
-                f"node {member.node} came to {_name(call)}() so late that node {card.node} had given up "
-                "waiting for it. Raise timeout above the longest pause of any node, such as for an evaluation"
-            )
+    is_alone = result.members == {roster.id} and roster.own.gave_up != spot
+    if is_alone and any(
+        card.gave_up == spot and card.run == roster.own.run for card in roster.cards.values()
+    ):
+        raise _too_late(member, _name(call))
 
     def is_delivered() -> bool:
         links, now = peer.links.values(), member.driver.now()
         return not any(meetings.is_delivering(link) and is_responsive(link, now) for link in links)
 
-    member.wait(is_delivered)  # as the process may end at once, and leave a neighbor with its own value
+    # The process may end at once, and would leave a neighbor with its own value.
+    member.wait(is_delivered, progress=member.transfers)
     return result
+
+
+def _too_late(member: Member, name: str) -> CommunicationError:
+    return CommunicationError(
+        f"node {member.node} came to {name}() so late that the others had given up waiting for it, and none "
+        "has the result any more. Raise timeout above any node's longest pause, such as for an evaluation"
+    )
 
 
 def _have_passed(member: Member, spot: Spot, result: Share) -> bool:
@@ -99,11 +113,15 @@ def _have_passed(member: Member, spot: Spot, result: Share) -> bool:
 def _recall(member: Member, key: Spot, call: str) -> Share | None:
     archive, driver = member.peer.archive, member.driver
     deadline = driver.now() + _RECALL_SECONDS
+
+    def has_answered(link: Connection) -> bool:
+        return link.is_closed or link in archive.answers
+
     while True:
         links = [link for link, _ in member.peer.mail.neighbors()]
         for link in sorted(links, key=lambda link: not is_responsive(link, driver.now())):
             archive.ask(link, key, call)
-            member.wait(lambda link=link: link.is_closed or link in archive.answers)  # type: ignore[misc]
+            member.wait(partial(has_answered, link), progress=member.transfers)
             if (answer := archive.answers.pop(link, None)) and answer.members:
                 return answer
         if driver.now() > deadline:
@@ -111,7 +129,7 @@ def _recall(member: Member, key: Spot, call: str) -> Share | None:
         member.wait(lambda: False, SLICE_SECONDS)
 
 
-def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
+def _wait(member: Member, spot: Spot, call: str) -> None:
     roster, meetings, name = member.roster, member.peer.meetings, _name(call)
 
     def dissenters() -> list[Card]:
@@ -132,14 +150,19 @@ def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
 
     # Each node has the whole timeout to get any further, and so has the result while its members stay.
     waited: dict[Any, float] = {}
+    late: set[str] = set()
     while not member.wait(is_over, SLICE_SECONDS):
-        expected = meetings.expected(spot)
+        expected, transfers = meetings.expected(spot), member.transfers()
         absent = [card for card in expected if card.spot != spot or not card.call]
-        keys: list[Any] = [(card.id, card.spot) for card in absent] or [
-            frozenset(card.id for card in expected)
+        keys: list[Any] = [(card.id, card.spot, transfers) for card in absent] or [
+            (frozenset(card.id for card in expected), transfers)
         ]
         waited = {key: waited.get(key, 0) + SLICE_SECONDS for key in keys}
-        if max(waited.values()) < member.timeout + (0 if absent else size / _SLOWEST):
+        if max(waited.values()) < member.timeout:
+            continue
+        late.update(card.id for card in absent)
+        roster.publish(gave_up=spot)  # on which a node whose program is held up excuses itself
+        if absent and max(waited.values()) < member.timeout + member.peer.settings.silence:
             continue
         if roster.woke is not None and len(expected) == 1:
             raise CommunicationError(
@@ -147,12 +170,19 @@ def _wait(member: Member, spot: Spot, call: str, size: int) -> None:
                 f"found none of them again within {member.timeout:g} s, so {name}() would give only its own "
                 "value. Start it again"
             )
-        roster.publish(gave_up=spot)
         nodes = sorted(card.node for card in absent)
         who = f"{name_nodes(nodes)} did not call it" if absent else "the result did not come"
         raise CommunicationError(
             f"node {member.node} waited {member.timeout:g} s in {name}(), but {who}. Make the same calls on "
             "every node; if one is only slow, raise timeout"
+        )
+    if spot in meetings.results and (missing := roster.of(late - meetings.results[spot].members)):
+        log.warning(
+            "node %d: waited %g s in %s() for %s, and goes on without it until it is back",
+            member.node,
+            member.timeout,
+            name,
+            name_nodes(sorted(card.node for card in missing)),
         )
     for card in dissenters():
         if card.spot == spot and not holds(card, spot):

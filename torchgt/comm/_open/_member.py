@@ -1,7 +1,8 @@
 """A node's presence in the network, as its training thread sees it: joining, waiting and leaving."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..._utils._arguments import name_nodes
@@ -18,6 +19,7 @@ class Member:
     """Attributes:
     timeout: In seconds.
     seconds_waited: In `wait`, so far.
+    active: When the training thread last had a turn. While it has one, that is infinity.
     """
 
     def __init__(self, peer: Peer, timeout: float) -> None:
@@ -25,6 +27,9 @@ class Member:
         self.node = peer.settings.node
         self.seconds_waited = 0.0
         self.is_closed = False
+        self.active = self._reviewed = self.driver.now()
+        self._advances: Callable[[], Iterable[float]] = tuple
+        peer.on_review.append(self._publish_moving)
 
     def check(self) -> None:
         if (failure := self.peer.failure) is not None:
@@ -38,19 +43,49 @@ class Member:
     def turn(self, fresh: bool = False) -> Iterator[None]:
         with self.driver.turn(fresh):
             self.check()
-            yield
+            self.active = math.inf
+            try:
+                yield
+            finally:
+                self.active = self.driver.now()
 
-    def wait(self, until: Callable[[], Any], seconds: float | None = None) -> bool:
-        """Within a turn. By default for the timeout, and False if that has passed."""
-        left, done = self.timeout if seconds is None else seconds, False
+    def wait(
+        self, until: Callable[[], Any], seconds: float | None = None, progress: Callable[[], object] = tuple
+    ) -> bool:
+        """Within a turn. By default for the timeout, which starts again whenever `progress` changes.
+
+        Returns False if it has passed.
+        """
+        left = whole = self.timeout if seconds is None else seconds
+        done, seen = False, progress()
         while left > 0 and not done:
             # In slices, so that time for which this process was itself frozen is not held against others.
             began, piece = self.driver.now(), min(left, SLICE_SECONDS)
             done = self.driver.wait(lambda: self.peer.failure or self.is_closed or until(), piece)
             self.seconds_waited += self.driver.now() - began
-            left -= piece
+            left, seen = (left - piece, seen) if (latest := progress()) == seen else (whole, latest)
         self.check()
         return done
+
+    def transfers(self) -> int:
+        """It changes for as long as a copy or a collective gets further, anywhere in the network."""
+        return sum(card.moving for card in self.roster.of(self.roster.reachable))
+
+    @contextlib.contextmanager
+    def depending_on(self, advances: Callable[[], Iterable[float]]) -> Iterator[None]:
+        """In the block, this node's program is held up by transfers that last got further at these times."""
+        self._advances = advances
+        try:
+            yield
+        finally:
+            self._advances = tuple
+
+    def _publish_moving(self, now: float) -> None:
+        if now - self._reviewed >= self.peer.settings.silence / 2:
+            times = *(link.awaited for link in self.peer.links.values()), *self._advances()
+            if any(each > self._reviewed for each in times):
+                self.roster.publish(moving=self.roster.own.moving + 1)
+            self._reviewed = now
 
     def join(self, min_nodes: int) -> None:
         roster, seeds = self.roster, self.peer.dialer.seeds
@@ -73,7 +108,7 @@ class Member:
             failures = "; ".join(
                 f"{address}: {seed.cause or 'it did not answer'}"
                 for address, seed in seeds.items()
-                if not seed.reached
+                if not (seed.reached or seed.is_own)
             )
             present = sorted({card.node for card in roster.present()} | {self.node})
         if not (self.peer.introduced or self.peer.may_be_alone):

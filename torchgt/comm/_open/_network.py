@@ -18,7 +18,7 @@ from ...topology._mixing import Mixing
 from .. import _collectives
 from .._channels._plain import Lane
 from .._errors import CommunicationError
-from .._overlay._meetings import ADD, FIRST, JOIN
+from .._overlay._meetings import ADD, FIRST, JOIN, MEAN
 from .._overlay._roster import log
 from .._protocol._network import Network
 from .._transports._base import Transport
@@ -32,7 +32,7 @@ from ._training import Training
 
 _NOTHING = np.empty(0, np.uint8)
 _MEASUREMENTS = "average", "consensus_error"  # in which a NaN is news, and not to be left out
-_COUNTS = " nodes that are finite"
+_SHARES = " share of the nodes that are finite"
 
 
 class OpenNetwork(Network):
@@ -55,6 +55,14 @@ class OpenNetwork(Network):
     @seconds_waited.setter
     def seconds_waited(self, value: float) -> None:
         self.member.seconds_waited = value
+
+    @property
+    def bytes_sent(self) -> int:
+        return self.member.peer.bytes_sent
+
+    @bytes_sent.setter
+    def bytes_sent(self, value: int) -> None:
+        self.member.peer.bytes_sent = value
 
     def present(self) -> list[int]:
         with self.member.driver.turn(idle=True):
@@ -103,10 +111,14 @@ class OpenNetwork(Network):
 
     def close(self) -> None:
         if not self.member.is_closed:
-            if not self.member.peer.failure:
-                self.handover.serve()
-            self.member.leave()
-            self.handover.keeper = self.progress.schedules.schedulers = None
+            try:
+                if not self.member.peer.failure:
+                    self.handover.serve()
+                    if self.training.channel is not None:
+                        self.training.channel.leave()
+            finally:
+                self.member.leave()
+                self.handover.keeper = self.progress.schedules.schedulers = None
 
 
 def _flatten(tensors: Mapping[str, Tensor], dtype_of: Callable[[Tensor], torch.dtype]) -> Any:
@@ -128,11 +140,15 @@ def _flatten(tensors: Mapping[str, Tensor], dtype_of: Callable[[Tensor], torch.d
     return data, views
 
 
-def _sums(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> tuple[dict[str, Tensor], int]:
-    """And how many nodes they cover. All are in one message, so that those are the same nodes."""
-    data, views = _flatten(tensors, lambda tensor: torch.promote_types(tensor.dtype, torch.float64))
-    result = network.meet(ADD, call, _collectives.describe(network, tensors), data)
-    return dict(views(result.data)), len(result.members)
+def _means(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
+    """All are in one message, so that they cover the same nodes. A model travels in its own precision."""
+    is_narrow = call not in _MEASUREMENTS and all(
+        torch.promote_types(each.dtype, torch.float32) == torch.float32 for each in tensors.values()
+    )
+    least = torch.float32 if is_narrow else torch.float64
+    data, views = _flatten(tensors, lambda tensor: torch.promote_types(tensor.dtype, least))
+    result = network.meet(MEAN if is_narrow else ADD, call, _collectives.describe(network, tensors), data)
+    return {name: each if is_narrow else each / len(result.members) for name, each in views(result.data)}
 
 
 @_collectives.average.register
@@ -140,8 +156,9 @@ def _average(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> 
     """A model's tensor that is not finite on some nodes is the mean of the others'."""
     means = {} if call in _MEASUREMENTS else _means_of_finite(network, tensors, call)
     if rest := {name: tensor for name, tensor in tensors.items() if name not in means}:
-        sums, count = _sums(network, rest, call)
-        means |= {name: like(total / count, tensors[name]) for name, total in sums.items()}
+        means |= {
+            name: like(mean.clone(), tensors[name]) for name, mean in _means(network, rest, call).items()
+        }
     return {name: means[name] for name in tensors}
 
 
@@ -149,13 +166,13 @@ def _means_of_finite(network: OpenNetwork, tensors: Mapping[str, Tensor], call: 
     """Without the tensors that are finite on no node, such as masks."""
     flaws = {name: not is_finite(tensor) for name, tensor in tensors.items()}
     usable = {name: torch.zeros_like(each) if flaws[name] else each for name, each in tensors.items()}
-    usable[_COUNTS] = torch.tensor([not flaw for flaw in flaws.values()], dtype=torch.float64, device="cpu")
-    sums, _ = _sums(network, usable, call)
-    counts = dict(zip(tensors, sums[_COUNTS].tolist(), strict=True))
-    if name := next((name for name in tensors if flaws[name] and counts[name]), None):
+    usable[_SHARES] = torch.tensor([not flaw for flaw in flaws.values()], dtype=torch.float32, device="cpu")
+    means = _means(network, usable, call)
+    shares = dict(zip(tensors, means[_SHARES].tolist(), strict=True))
+    if name := next((name for name in tensors if flaws[name] and shares[name]), None):
         node = network.member.node
         log.warning("node %d: its %s is not finite, so %s() has left it out", node, name, call)
-    return {name: like(sums[name] / count, tensors[name]) for name, count in counts.items() if count}
+    return {name: like(means[name] / share, tensors[name]) for name, share in shares.items() if share}
 
 
 @_collectives.first.register

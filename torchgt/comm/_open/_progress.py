@@ -4,9 +4,14 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._overlay._messages import Spot, Ticks
+from .._overlay._meetings import after
+from .._overlay._messages import AWAY, Spot, Ticks
+from .._overlay._roster import log
 from ._member import Member
 from ._schedules import Schedules
+
+Meetings = Callable[[int], int]
+"""From a number of the loop, the first from there on at which the nodes meet."""
 
 
 class Progress:
@@ -16,6 +21,8 @@ class Progress:
         position: The number that the loop gives next, unless others are further on.
         before_loop, before_step: Called before the loop, and between its steps. They may `join_at` a place.
         after_meeting: Methods to call wherever a chance to change the parameters ends.
+        was_excused: The others have gone on without this node, whose program was held up.
+        greatest: On a sharded node, it gives the greatest of each of some numbers among the node's ranks.
     """
 
     def __init__(self, member: Member) -> None:
@@ -28,6 +35,9 @@ class Progress:
         self.at_rest: Callable[[], None] = lambda: None
         self.schedules = Schedules()
         self.after_meeting: list[weakref.WeakMethod[Any]] = []
+        self.was_excused = False
+        self.greatest: Callable[[list[int]], list[int]] | None = None
+        self._peer.on_review.append(self._excuse)
         self._took_part = self._is_new = self._has_trained = False
         self._last_total = self._calls = 0
 
@@ -46,6 +56,26 @@ class Progress:
         is_before = self.total is None and self._last_total < self.position
         return is_before and self.spot[0] > 0 and not self._has_trained
 
+    def _excuse(self, now: float) -> None:
+        """If others have waited in vain for this node's program, let them go on until it comes back."""
+        own, roster = self._roster.own, self._roster
+        if own.since == AWAY or now - self._member.active < self._peer.settings.silence:
+            return
+        waiting = (card for card in roster.of(roster.fellows) if card.call and card.gave_up == card.spot)
+        if any(card.spot >= max(own.spot, own.since) and card.id != own.id for card in waiting):
+            log.warning(
+                "node %d: the others have waited too long for its program, and go on for now", own.node
+            )
+            roster.publish(since=AWAY)
+            self.was_excused = self._peer.resting = True
+            self._peer.mail.restart()  # they must not go on counting this node's last gradient
+
+    def come_back(self) -> None:
+        """Within a turn: take part again, from the first collective that the others have yet to hold."""
+        if self._roster.own.since == AWAY:
+            cards = [card for card in self._roster.cards.values() if card.run == self._roster.own.run]
+            self._roster.publish(since=max(max(card.held[1], after(card.gave_up)) for card in cards))
+
     def next_key(self) -> Spot:
         """Names the next collective. A newcomer skips whole loops, so those are told by their totals."""
         if self.total is not None:
@@ -62,12 +92,12 @@ class Progress:
         self.schedules.note(position - 1)
         self._move_to(number)
         self._peer.reach((self.position, loop, 0), self.schedules.ticks)
-        self._took_part, self._has_trained, self._calls = False, False, 0
+        self._took_part, self._has_trained, self.was_excused, self._calls = False, False, False, 0
         inside = 2 * self.position + 1
         self.spot = loop, 0 if self.total is None else inside, 0
         self._roster.publish(since=(loop, inside if begun else 0, 0), spot=self.spot)
 
-    def steps(self, total: int, every: int | None) -> Iterator[int]:
+    def steps(self, total: int, meetings: Meetings | None) -> Iterator[int]:
         member, peer = self._member, self._peer
         if self.total is not None:
             raise RuntimeError("comm.steps() is already running on this node; leave that loop first")
@@ -81,7 +111,7 @@ class Progress:
                 peer.resting = False
                 self._go_to(2 * self.position + 1, begun=True)
         try:
-            while (number := self._begin(total, every)) < total:
+            while (number := self._begin(total, meetings)) < total:
                 yield number
                 if self.may_meet:
                     self._end_meeting()
@@ -91,29 +121,50 @@ class Progress:
         finally:
             self._end(total, finished, before)
 
-    def _begin(self, total: int, every: int | None) -> int:
+    def agree(self) -> tuple[int, int]:
+        """Move a sharded node's ranks to one position. Returns what all then take for `_survey`."""
+        assert self.greatest is not None
+        peer, schedules = self._peer, self.schedules
+        with self._member.turn(fresh=True):
+            ticks = peer.ticks if len(peer.ticks) == len(schedules.ticks) else schedules.ticks
+            own = [self.position, *self._survey(True), *(each for pair in ticks for each in pair)]
+        position, front, held, *counts = self.greatest(own)
+        with self._member.turn():
+            peer.ticks = tuple(zip(counts[::2], counts[1::2], strict=True))
+            if position > self.position and self._roster.own.since[1]:
+                self._roster.publish(since=(self.spot[0], 2 * position + 1, 0))
+            self._move_to(position)
+        return front, held
+
+    def _survey(self, may_have_missed: bool) -> tuple[int, int]:
+        """The furthest number that any node has begun, and that of the last meeting that any has held."""
+        roster, loop, front = self._roster, self.spot[0], self._peer.front[0]
+        held = (card.held[0] for card in roster.of(roster.fellows)) if may_have_missed else ()
+        return front, max(
+            (tag // 2 - 1 if lap == loop else front for lap, tag, _ in held if lap >= loop), default=0
+        )
+
+    def _begin(self, total: int, meetings: Meetings | None) -> int:
         member, peer, roster = self._member, self._peer, self._roster
         member.check()
         self.schedules.note(self.position - 1)
         self.before_step()
+        agreed = self.agree() if self.greatest else None
         with member.turn(fresh=True):
+            self.come_back()
             if self.position >= total:
                 return total
-            number, loop, self._took_part = max(self.position, peer.front[0]), self.spot[0], True
-            if every and number > self.position:
+            front, held = agreed or self._survey(bool(meetings and meetings(self.position) < peer.front[0]))
+            number, loop, self._took_part = max(self.position, front), self.spot[0], True
+            if meetings and number > self.position:
                 # A meeting that others have held without this node proves that it was away. It skips those.
-                held = (card.held[0] for card in roster.of(roster.fellows))
-                last = max(
-                    (tag // 2 - 1 if lap == loop else total for lap, tag, _ in held if lap >= loop), default=0
-                )
-                due = -(-self.position // every) * every
-                if due < min(last, number):
-                    due = -(-last // every) * every
-                    roster.publish(since=(loop, 2 * min(due, number) + 1, 0))
+                if (due := meetings(self.position)) < min(held, number):
+                    due = meetings(held)
+                    roster.publish(since=max((loop, 2 * min(due, number) + 1, 0), roster.own.since))
                 number = min(number, due)
             self._move_to(min(number, total))
             if number < total:
-                self.spot = loop, 2 * number + 1 + bool(every and number % every == 0), 0
+                self.spot = loop, 2 * number + 1 + bool(meetings and meetings(number) == number), 0
                 peer.reach((number, loop, 1), self.schedules.ticks)
         if number < total:
             self.at_rest()

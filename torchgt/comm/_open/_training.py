@@ -1,8 +1,10 @@
 """What surrounds an optimizer's step on an open network: its pace, its waits, and who trains the same."""
 
+import collections
 import contextlib
 import json
 import math
+import statistics
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,6 +17,8 @@ from ._member import Member
 from ._progress import Progress
 
 LEAD = 8  # steps that a node may take without an update from any neighbor
+_EVEN = 1.25  # the ratio of speeds up to which two nodes count as equally fast
+_UNUSUAL = 8  # a pause, in a node's usual steps
 
 
 class Training:
@@ -33,8 +37,11 @@ class Training:
         self._lead: float = 0
         self._differing: dict[str, float] = {}
         self._mark = self._latest = member.driver.now(), 0
-        self._next_pace = 0.0
-        self._peer.on_review = self._publish_pace
+        self._gaps: collections.deque[float] = collections.deque(maxlen=5)
+        self._next_pace = self._active = 0.0
+        self._fastest = self._usual = 0.0  # steps in a second of the others, and seconds in a step of its own
+        self._has_told_of_delay = False
+        self._peer.on_review.append(self._publish_pace)
 
     @contextlib.contextmanager
     def step(self) -> Iterator[None]:
@@ -48,9 +55,30 @@ class Training:
         with member.driver.steady:
             yield
         self.steps += 1
-        self._latest = member.driver.now(), self.steps
+        self.note_activity()
+        if self.steps > 1:
+            self._gaps.append(self._active - self._latest[0])
+            self._usual = statistics.median_low(self._gaps)
+        self._latest = self._active, self.steps
         if self.steps == 1:
             self._mark = self._latest
+
+    def note_activity(self) -> None:
+        self._active = self.member.driver.now()
+
+    def slowness(self, other: Card | None = None) -> float:
+        """The steps that the fastest node takes in one of this node's, or of the slower of it and another."""
+        ratio = self._fastest * self._usual
+        if other and other.pace and self._usual:
+            ratio = max(ratio, max(self._fastest, 1 / self._usual) / other.pace)
+        return ratio if ratio > _EVEN else 1.0
+
+    def check_channel(self, channel: object) -> None:
+        if self.channel is not channel:
+            raise RuntimeError(
+                "an open network serves one optimizer at a time, and another has stepped since this one. "
+                "Give one optimizer a parameter group for each part of the model"
+            )
 
     def announce(self, channel: object, description: Mapping[str, Any], summary: str, limit: int) -> None:
         """From now on this channel sends and receives. Others get the summary, for their errors."""
@@ -62,19 +90,42 @@ class Training:
             changed = own.changed if own.layout in ("", layout) else self.progress.spot
             self._roster.publish(layout=layout, changed=changed)
 
+    def begin_step(self) -> None:
+        """Within a turn."""
+        self.note_activity()
+        self.progress.come_back()
+        self._peer.resting = False
+        self._roster.publish(begun=True, idle=False)
+        self._compare_layouts()
+
     def keep_close(self) -> None:
         """Within a turn, before a step takes what has arrived: wait if it has run far ahead of everyone."""
-        member, mail = self.member, self._peer.mail
-        self._peer.resting = False
-        if not self._roster.own.begun:
-            self._roster.publish(begun=True)
-        self._compare_layouts()
-        if self._lead >= LEAD and not member.wait(lambda: not mail.is_stuck(member.driver.now())):
+        if self._lead >= LEAD:
+            self._wait_for_mail()
+        self._lead = 0 if any(link.inbox for link in self._peer.links.values()) else self._lead + 1
+
+    def _wait_for_mail(self) -> None:
+        member, mail, links = self.member, self._peer.mail, self._peer.links.values()
+        began = member.driver.now()
+
+        def progress() -> object:
+            return [(link.advanced, card.moving) for link, card in mail.neighbors()]
+
+        with member.depending_on(lambda: (link.advanced for link in links)):
+            has_mail = member.wait(lambda: not mail.is_stuck(member.driver.now()), progress=progress)
+        if not has_mail:
             log.warning(
                 "node %d: no neighbor has stepped for %g s, so it goes on", member.node, member.timeout
             )
             self._lead = -math.inf  # until one does
-        self._lead = 0 if any(link.inbox for link in self._peer.links.values()) else self._lead + 1
+        elif (waited := member.driver.now() - began) > member.timeout and not self._has_told_of_delay:
+            self._has_told_of_delay = True
+            log.warning(
+                "node %d: its links are so slow that a step has waited %.0f s for one message. GTLoCo, or a "
+                "compressor, sends much less",
+                member.node,
+                waited,
+            )
 
     def _compare_layouts(self) -> None:
         """Nodes change their layout one after another. Once both are past that point, one must yield."""
@@ -101,6 +152,10 @@ class Training:
         if now < self._next_pace:
             return
         self._next_pace = now + max(0.5, len(self._roster.reachable) / 16)
+        others = (card for card in self._roster.of(self._roster.fellows) if card.id != self._roster.id)
+        self._fastest = max((card.pace for card in others if not card.idle), default=0.0)
+        if self.steps and now - self._active > max(self._peer.settings.silence, _UNUSUAL * self._usual):
+            self._roster.publish(idle=True)
         (began, first), (ended, last), known = self._mark, self._latest, self._roster.own.pace
         if last > first and ended > began:
             pace, self._mark = (last - first) / (ended - began), self._latest

@@ -51,6 +51,15 @@ def resolve(host: str) -> list[str]:
     return sorted(dict.fromkeys(str(each[4][0]) for each in found), key=lambda each: ":" in each)
 
 
+def to_listen_on(host: str) -> list[str]:
+    """Debian gives a machine's own name a loopback address, where others know it by another."""
+    found = resolve(host)
+    is_own_name = host.partition(".")[0].lower() == socket.gethostname().partition(".")[0].lower()
+    if is_own_name and not (numeric(host) or is_loopback(host)) and any(map(is_loopback, found)):
+        return ["0.0.0.0", *(each for each in found if ":" in each)]
+    return found or [host]
+
+
 def is_loopback(host: str) -> bool:
     """As far as can be told without DNS."""
     return address.is_loopback if (address := numeric(host)) else host.lower() == "localhost"

@@ -2,71 +2,99 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ._messages import CHUNK, Card, Chunk, Goodbye, Malformed, Parcel, Reply, Status, Update, encode
+from ._messages import Card, Cards, Chunk, Goodbye, Letter, Malformed, Parcel, Reply, Status, Update, encode
+from ._window import Window
 
 BEAT_SECONDS = 0.25
-WINDOW = 48  # frames that the other end has yet to acknowledge: 12 MB, or 100 ms at 1 Gbit/s
+WINDOW = 48  # frames that the other end has yet to acknowledge
 _ACKNOWLEDGE_EVERY = WINDOW // 4
+FEW = 16  # cards, up to which each is passed on and acted on at once
+_SECONDS_A_CARD = 0.001
 
 
 @dataclasses.dataclass(eq=False)
-class _Outgoing:
+class Outgoing:
+    """A parcel on its way. Once it has all been sent, `last` is the number of its last frame."""
+
     header: Parcel
     buffers: collections.deque[memoryview]
     begun: bool = False
+    last: int | None = None
 
-    def next_frame(self) -> bytes:
-        pieces, room = [], CHUNK
+    def next_frame(self, room: int) -> tuple[bytes, int]:
+        """And the bytes of payload in it."""
+        pieces = []
         while self.buffers and room:
             pieces.append((buffer := self.buffers.popleft())[:room])
             if len(buffer) > room:
                 self.buffers.appendleft(buffer[room:])
             room -= len(pieces[-1])
         header, self.begun = Chunk() if self.begun else self.header, True
-        return encode(header, *pieces)
+        return encode(header, *pieces), sum(map(len, pieces))
+
+
+@dataclasses.dataclass
+class Incoming:
+    """A parcel that is `filled` so far. One that is being passed over has no `data`."""
+
+    header: Parcel
+    data: np.ndarray | None
+    filled: int = 0
 
 
 class Connection:
     """Attributes:
     address: The address that was dialed, or None if the other end called.
     peer: The other process's id, once greetings have been exchanged.
+    name: The same at both ends.
     skew: How far its clock is ahead of this one's.
     heard, advanced: When the last frame came, and when a parcel last got further in either direction.
+    awaited: When a parcel last got further that some node waits for.
+    payload: The bytes of parcels that have been sent, and not yet counted elsewhere.
     cards: The ids of the cards that it has yet to be sent.
     inbox, posted, used: The updates that wait for a step, the count of those sent, and of those used up.
     carried: Whether any share of a tracker has crossed it.
+    free, needs_receipt: What the next `Status` offers it, and whether a meeting on it may ever be in doubt.
     request, reply, reply_limit: Of a handover. The limit is 0 unless a reply is awaited.
+    incoming: It outlasts the connection if it is a reply, which can then be resumed.
     """
 
-    def __init__(self, handle: Hashable, address: str | None, now: float) -> None:
-        self.handle, self.address = handle, address
+    def __init__(self, handle: Hashable, address: str | None, name: str, now: float) -> None:
+        self.handle, self.address, self.name = handle, address, name
         self.peer, self.skew, self.is_closed = "", 0.0, False
         self.opened = self.heard = self.advanced = self._spoke = now
+        self.awaited, self.payload = -math.inf, 0
         self.status: Status | None = None
         self.synced = False
         self.cards: dict[str, None] = {}
         self.inbox: list[tuple[Update, np.ndarray]] = []
         self.posted = self.used = 0
         self.carried = False
+        self.free, self.needs_receipt = -1, False
         self.request: np.ndarray | None = None
         self.reply: tuple[Reply, np.ndarray] | None = None
         self.reply_limit = 0
-        self._sent = self._received = self._reported = 0
+        self.incoming: Incoming | None = None
+        self._sent = self.received = self._reported = 0
         self._told: tuple[Any, ...] = ()
-        self._owes_word = False
-        self._outbox: collections.deque[_Outgoing] = collections.deque()
+        self._owes_word, self._cards_due = False, now
+        self._has_sent_all = False
+        self._window = Window()
+        self._outbox: collections.deque[Outgoing] = collections.deque()
         self._unconfirmed: collections.deque[tuple[int, Parcel]] = collections.deque()
-        self._incoming: tuple[Parcel, np.ndarray | None] | None = None
-        self._filled = 0
 
-    def post(self, header: Parcel, buffers: Sequence[np.ndarray]) -> None:
-        """Queue a parcel. Nothing may write to its buffers from now on."""
-        self._outbox.append(_Outgoing(header, collections.deque(each.data for each in buffers)))
+    def post(self, header: Parcel, buffers: Sequence[np.ndarray], first: bool = False) -> Outgoing:
+        """Queue a parcel, last or `first`. Nothing may write to its buffers from now on."""
+        parcel, outbox = Outgoing(header, collections.deque(each.data for each in buffers)), self._outbox
+        if not self.is_closed:
+            outbox.insert(int(bool(outbox) and outbox[0].begun) if first else len(outbox), parcel)
+        return parcel
 
     def withdraw(self, kind: type) -> None:
         """Forget the parcels of this kind that have not been begun."""
@@ -77,71 +105,103 @@ class Connection:
         """The parcels that are not known to have arrived."""
         return [header for _, header in self._unconfirmed] + [each.header for each in self._outbox]
 
+    def backlog(self) -> int:
+        """How many parcels have yet to be sent whole."""
+        return len(self._outbox)
+
     def is_busy(self) -> bool:
         """Whether it carries, or is about to carry, something that a node waits for."""
         awaited = self.request is not None or self.reply_limit
-        return bool(awaited or any(type(header) is not Update for header in self.under_way()))
+        return bool(awaited or any(map(_is_awaited, self.under_way())))
 
     def frames(
-        self, cards: Mapping[str, Card], work: int, news: tuple[Any, ...], now: float
+        self, own: str, cards: Mapping[str, Card], work: int, news: tuple[Any, ...], now: float
     ) -> Iterator[bytes]:
         """What may be sent now. Cards go first, so that no later message is read in an outdated light."""
-        while self.cards and self._room():
-            del self.cards[key := next(iter(self.cards))]
-            if key in cards:
-                yield self._count(encode(cards[key]))
-        told = self.used, not self.cards, news
+        # In a large network they are gathered for a moment, so that few versions of each need to travel.
+        is_due = now >= self._cards_due or len(cards) <= FEW or own in self.cards or not self._has_sent_all
+        is_due = is_due or any(_is_awaited(each.header) for each in self._outbox)
+        while self.cards and self._room() and is_due:
+            lines, room, self._cards_due = [], self._window.frame, now + len(cards) * _SECONDS_A_CARD
+            while self.cards and room > 0:
+                if card := cards.get(self.cards.popitem()[0]):
+                    lines.append(card.line)
+                    room -= len(card.line)
+            yield self._count(encode(Cards(), *lines))
+        self._has_sent_all |= not self.cards
+        told = self.used, self._has_sent_all, self.free, news
         # An acknowledgment does not wait for room, or two full windows would wait for each other.
-        owed = self._owes_word or self._received - self._reported >= _ACKNOWLEDGE_EVERY
+        owed = self._owes_word or self.received - self._reported >= _ACKNOWLEDGE_EVERY
         if owed or now - self._spoke >= BEAT_SECONDS or (told != self._told and self._room()):
-            self._told, self._reported, self._spoke, self._owes_word = told, self._received, now, False
-            yield self._count(encode(Status(self._received, self.used, not self.cards, work, *news)))
-        while self._outbox and self._room():
-            yield self._count(self._outbox[0].next_frame())
-            self.advanced = now
-            if not self._outbox[0].buffers:
-                self._unconfirmed.append((self._sent, self._outbox.popleft().header))
+            self._told, self._reported, self._spoke, self._owes_word = told, self.received, now, False
+            yield self._count(encode(Status(self.received, *told[:3], work, *news)))
+        while self._outbox and self._room() and (room := self._window.room()):
+            frame, size = (parcel := self._outbox[0]).next_frame(room)
+            self._window.note_sent(number := self._sent + 1, size, now)
+            self._note_advance(parcel.header, now)
+            self.payload += size
+            if not parcel.buffers:
+                parcel.last = number
+                self._unconfirmed.append((number, self._outbox.popleft().header))
+            yield self._count(frame)
 
     def last_frames(self, card: Card, work: int, news: tuple[Any, ...]) -> list[bytes]:
         """Those of a node that leaves. They count, as the other end may acknowledge them before it goes."""
-        status = Status(self._received, self.used, True, work, *news)
-        return [self._count(encode(message)) for message in (status, card, Goodbye())]
+        status = Status(self.received, self.used, True, -1, work, *news)
+        return list(map(self._count, (encode(status), encode(Cards(), card.line), encode(Goodbye()))))
 
     def note(self, message: Any, now: float) -> None:
         """Count a frame that has come since the greetings."""
-        self._received += 1
+        self.received += 1
         self.heard = now
         if type(message) is Status:
             if message.received > self._sent or message.used > self.posted:
                 raise Malformed("an acknowledgment of more than was sent")
             self.status, self.synced = message, self.synced or message.synced
+            self._window.note_received(message.received, now)
             while self._unconfirmed and self._unconfirmed[0][0] <= message.received:
                 self._unconfirmed.popleft()
 
+    def has_arrived(self, parcel: Outgoing, card: Card | None) -> bool | None:
+        """None while that is unknown. After the link is lost, the other end's `card` comes to tell."""
+        if parcel.last is None:
+            return False if self.is_closed else None
+        if self.status and self.status.received >= parcel.last:
+            return True
+        received = dict(card.receipts).get(self.name) if card else None
+        return None if received is None else received >= parcel.last
+
     def begin(self, header: Parcel, limit: int) -> None:
         """Start to receive a parcel. One above the limit is passed over, and takes no memory."""
-        if self._incoming is not None or header.size < 0:
+        if self.incoming is not None or header.size < 0:
             raise Malformed("a parcel inside another")
-        self._incoming = header, np.empty(header.size, np.uint8) if header.size <= limit else None
-        self._filled = 0
+        self.incoming = Incoming(header, np.empty(header.size, np.uint8) if header.size <= limit else None)
 
-    def fill(self, payload: memoryview) -> tuple[Parcel, np.ndarray | None] | None:
+    def fill(self, payload: memoryview) -> Incoming | None:
         """The parcel, once this payload has completed it."""
-        if self._incoming is None or self._filled + len(payload) > self._incoming[0].size:
+        if (parcel := self.incoming) is None or parcel.filled + len(payload) > parcel.header.size:
             raise Malformed("more bytes than were announced")
-        (header, data), end = self._incoming, self._filled + len(payload)
-        if data is not None:
-            data.data[self._filled : end] = payload
-        self._filled, self.advanced = end, self.heard
-        if end < header.size:
+        start, parcel.filled = parcel.filled, parcel.filled + len(payload)
+        if parcel.data is not None:
+            parcel.data.data[start : parcel.filled] = payload
+        self._note_advance(parcel.header, self.heard)
+        self._owes_word = True
+        if parcel.filled < parcel.header.size:
             return None
-        self._incoming, self._owes_word = None, True
-        return header, data
+        self.incoming = None
+        return parcel
 
     def release(self) -> None:
-        self.is_closed, self._incoming, self.request = True, None, None
+        self.is_closed, self.request = True, None
+        if not (self.incoming and type(self.incoming.header) is Reply):
+            self.incoming = None
         for each in (self.inbox, self._outbox, self._unconfirmed):
             each.clear()
+
+    def _note_advance(self, header: Parcel, now: float) -> None:
+        self.advanced = now
+        if _is_awaited(header):
+            self.awaited = now
 
     def _room(self) -> bool:
         return self._sent - (self.status.received if self.status else 0) < WINDOW
@@ -149,3 +209,7 @@ class Connection:
     def _count(self, frame: bytes) -> bytes:
         self._sent += 1
         return frame
+
+
+def _is_awaited(header: Parcel) -> bool:
+    return not isinstance(header, Update | Letter)

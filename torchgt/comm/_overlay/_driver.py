@@ -1,6 +1,6 @@
 """What the protocol needs from the world around it: connections, a clock, and a way to wait."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -12,6 +12,7 @@ class Listener(Protocol):
 
     def received(self, handle: Hashable, frame: bytes | memoryview, host: str) -> None: ...
     def closed(self, handle: Hashable, cause: str) -> None: ...
+    def resolved(self, name: str, addresses: Sequence[str]) -> None: ...
     def flush(self) -> None: ...
     def fail(self, error: Exception) -> None: ...
 
@@ -35,6 +36,9 @@ class Driver(Protocol):
 
     def date(self) -> float:
         """Seconds on a clock that other machines roughly share."""
+
+    def is_one_host(self, address: str) -> bool:
+        """False for a name, which DNS may turn into several."""
 
     def dial(self, address: str) -> Hashable: ...
 

@@ -11,7 +11,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ._connection import BEAT_SECONDS, Connection
-from ._messages import Card, Malformed, Update
+from ._letters import Letters
+from ._messages import Card, Letter, Malformed, Update
 from ._roster import Roster
 
 _UNUSED = 2  # updates that a neighbor may hold, or be about to, before its step takes them
@@ -25,12 +26,13 @@ def is_responsive(link: Connection, now: float) -> bool:
 
 class Mail:
     """Attributes:
-    limit: The bytes of the longest update that this node can use.
+    limit: The bytes of the longest update or letter that this node can use.
     """
 
     def __init__(self, roster: Roster, links: Mapping[str, Connection]) -> None:
         self._roster, self._links = roster, links
         self.generation = self.limit = 0
+        self.letters = Letters()
 
     def restart(self) -> None:
         """This node's correction no longer stands for what it has sent and received."""
@@ -40,7 +42,10 @@ class Mail:
         """Forget all updates, and have those that are under way ignored."""
         self.restart()
         self.take()
+        self.generation += self.letters.clear()
         self.limit = limit
+        for link in self._links.values():
+            link.free = -1
         self._roster.publish(session=self._roster.own.session + 1)
 
     def link_lost(self, link: Connection) -> None:
@@ -56,6 +61,13 @@ class Mail:
         else:
             link.used += 1
             self.generation += update.tracked and update.generation == self.generation
+
+    def deliver_letter(self, link: Connection, letter: Letter, data: np.ndarray | None) -> None:
+        self.generation = max(self.generation, letter.generation)
+        if data is not None and letter.session == self._roster.own.session:
+            self.letters.deliver(link, letter, data)
+        else:
+            self.generation += letter.is_binding and letter.generation == self.generation
 
     def take(self) -> list[tuple[Connection, Update, np.ndarray]]:
         """All that has arrived, the oldest first, and in order on each link."""

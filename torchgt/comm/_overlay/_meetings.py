@@ -16,8 +16,13 @@ from ._connection import Connection
 from ._messages import NEVER, Card, Malformed, Part, Result, Spot
 from ._roster import SETTLING_SECONDS, Roster
 
-ADD, FIRST, JOIN = "+", "1", "&"
-"""A call's first character says how its parts combine: as float64 sums, as the lowest node's, or in a row."""
+MEAN, ADD, FIRST, JOIN = "~", "+", "1", "&"
+"""A call's first character says how its parts combine.
+
+That is as float32 means, as float64 sums, as the lowest node's, or in a row.
+"""
+_ITEM_BYTES = {MEAN: 4, ADD: 8, FIRST: 1, JOIN: 1}
+_AT_ONCE = 2**20
 
 _KEPT = 32  # results, of which only the largest may be large
 _RELAYED = 8
@@ -46,6 +51,17 @@ def holds(card: Card, spot: Spot) -> bool:
 
 def after(spot: Spot) -> Spot:
     return spot[0], spot[1], spot[2] + 1
+
+
+def _mean(shares: list[Share]) -> np.ndarray:
+    """Of the members' values, summed in double precision."""
+    means, counts = [each.data.view(np.float32) for each in shares], [len(each.members) for each in shares]
+    result = np.empty_like(means[0])
+    with np.errstate(all="ignore"):
+        for part in (slice(start, start + _AT_ONCE) for start in range(0, len(result), _AT_ONCE)):
+            pairs = zip(means, counts, strict=True)
+            result[part] = sum(mean[part].astype(np.float64) * count for mean, count in pairs) / sum(counts)
+    return result.view(np.uint8)
 
 
 class Meetings:
@@ -79,7 +95,7 @@ class Meetings:
         return [card for card in self._roster.of(self._roster.fellows) if max(card.since, card.spot) <= spot]
 
     def deliver(self, link: Connection, part: Part, data: np.ndarray) -> None:
-        if part.call[:1] not in (ADD, FIRST, JOIN) or (part.call[0] == ADD and len(data) % 8):
+        if part.call[:1] not in _ITEM_BYTES or len(data) % _ITEM_BYTES[part.call[0]]:
             raise Malformed("an unknown kind of collective")
         share, spot = Share(part.call, frozenset(part.members), data), part.spot
         if part.run != self._roster.own.run:
@@ -160,6 +176,8 @@ class Meetings:
             with np.errstate(all="ignore"):
                 for share in shares[1:]:
                     total += share.data.view(np.float64)
+        elif call[0] == MEAN and len(shares) > 1:
+            data = _mean(shares)
         return Share(call, frozenset().union(*(share.members for share in shares)), data)
 
     def _send_up(self, link: Connection, spot: Spot, meeting: _Meeting, share: Share) -> None:

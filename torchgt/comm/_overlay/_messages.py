@@ -5,13 +5,16 @@ list: the name of one of the classes below, and then its fields in order.
 """
 
 import dataclasses
+import functools
 import json
 import math
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-PROTOCOL = 2
+from . import _addresses
+
+PROTOCOL = 3
 """Raise it with any change here. `Hello`'s first field and `Refusal` must stay, to tell a node of that."""
 
 CHUNK = 2**18
@@ -22,6 +25,10 @@ Spot = tuple[int, int, int]
 """A point in the program that all nodes run: loops finished, a tag within the loop, and collectives made."""
 
 NEVER: Spot = -1, 0, 0
+AWAY: Spot = 2**60, 0, 0
+"""The `since` of a node for which no collective should wait."""
+
+VISIT, LINK, LAST_RESORT = range(3)
 
 Ticks = tuple[tuple[int, int], ...]
 """For each of a node's schedulers, how often it has been stepped, and at which of the loop's numbers last."""
@@ -37,6 +44,11 @@ class OtherProtocol(Malformed):
 
 @dataclasses.dataclass(frozen=True)
 class Hello:
+    """Attributes:
+    call: Counts the caller's calls, and so names the connection.
+    need: How much the caller wants a link, and not only to trade cards: `VISIT`, `LINK` or `LAST_RESORT`.
+    """
+
     protocol: int
     id: str
     node: int
@@ -44,6 +56,8 @@ class Hello:
     topology: str
     clock: float
     dialed: str
+    call: int = 0
+    need: int = LINK
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +68,7 @@ class Welcome:
     node: int
     skew: float
     seen: str
+    links: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +88,7 @@ class Status:
     Attributes:
         received, used: The frames that have come over this link, and the updates among them that are used up.
         synced: Every card that the sender knows has been sent.
+        free: A bit for each fragment over which the sender would meet now, or -1 if it holds no meetings.
         generation: How often the corrections have started again from zero.
         front: The furthest that any node of `run` has come: a step, its loop, and whether it has been begun.
         ticks: Those of the node that first came to `front`.
@@ -82,6 +98,7 @@ class Status:
     received: int
     used: int
     synced: bool
+    free: int
     work: int
     generation: int
     run: str
@@ -107,6 +124,11 @@ class Card:
         dismissed: The processes that it refuses to train with, each with the reason.
         layout, changed, session: What its updates hold, where that last changed, and a number that changes
             whenever it forgets what was sent to it.
+        idle: It has trained, but has taken no step for unusually long.
+        moving: It rises while a long transfer that others may be waiting for gets further.
+        receipts: For some links that it has lost, their names and how many frames had come over them.
+        heir: The process to which it handed its correction before it left.
+        proposal, decision: What it would like the run's length to be, and what that is. See `_length`.
     """
 
     id: str
@@ -134,6 +156,21 @@ class Card:
     changed: Spot = NEVER
     session: int = 0
     pace: float = 0.0
+    idle: bool = False
+    moving: int = 0
+    receipts: tuple[tuple[str, int], ...] = ()
+    heir: str = ""
+    proposal: int = -1
+    decision: int = -1
+
+    @functools.cached_property
+    def line(self) -> bytes:
+        return encode(self)[4:] + b"\n"
+
+
+@dataclasses.dataclass(frozen=True)
+class Cards:
+    """Its payload has a `Card` on each line."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,6 +200,33 @@ class Update(Parcel):
     tracked: bool
     step: int
     settings: tuple[int, ...]
+
+
+CALL, REFUSE, ANSWER, CANCEL, CLOSE, BEQUEST = range(6)
+
+
+@dataclasses.dataclass(frozen=True)
+class Letter(Parcel):
+    """One `stage` of a meeting over a fragment, which `seed` names.
+
+    Attributes:
+        work, steps: How much has gone into the sender's fragment, and the length of its last round.
+        partners: In a `BEQUEST`, those of the sender.
+    """
+
+    session: int
+    stage: int
+    fragment: int
+    seed: int
+    generation: int
+    work: int = 0
+    steps: int = 0
+    partners: tuple[str, ...] = ()
+
+    @property
+    def is_binding(self) -> bool:
+        """Whether the sender changes its correction once this has arrived."""
+        return self.stage in (CLOSE, BEQUEST)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,7 +261,10 @@ class Request(Parcel):
 
 @dataclasses.dataclass(frozen=True)
 class Reply(Parcel):
-    """With a `flaw`, the sender's state is not finite, and another node's may do."""
+    """The bytes from `start` on of the sender's state, as it was in the `copy` of that number.
+
+    With a `flaw`, that state is not finite, and another node's may do.
+    """
 
     refusal: str
     flaw: str
@@ -207,6 +274,8 @@ class Reply(Parcel):
     position: int
     work: int
     changed: Spot
+    copy: int
+    start: int
 
 
 def _reader(kind: Any) -> Callable[[Any], Any]:
@@ -236,8 +305,8 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
 
 
 KINDS: tuple[Any, ...] = (
-    *(Hello, Welcome, Refusal, Goodbye, Status, Card, Chunk),
-    *(Update, Part, Result, Recall, Recalled, Request, Reply),
+    *(Hello, Welcome, Refusal, Goodbye, Status, Card, Cards, Chunk),
+    *(Update, Letter, Part, Result, Recall, Recalled, Request, Reply),
 )
 _NAMES = {kind: [field.name for field in dataclasses.fields(kind)] for kind in KINDS}
 _READERS = {kind.__name__: (kind, [_reader(f.type) for f in dataclasses.fields(kind)]) for kind in KINDS}
@@ -273,3 +342,15 @@ def decode(frame: bytes | memoryview) -> tuple[Any, memoryview]:
     if len(values) != len(readers):
         raise Malformed("the wrong number of fields")
     return kind(*[read(value) for read, value in zip(readers, values, strict=True)]), view[end:]
+
+
+def cards_in(payload: memoryview) -> Iterator[Card]:
+    return map(_card, bytes(payload).splitlines())
+
+
+@functools.lru_cache(4096)  # each neighbor passes on the same ones
+def _card(line: bytes) -> Card:
+    card, _ = decode(len(line).to_bytes(4, "little") + line)
+    if type(card) is not Card or not all(map(_addresses.is_valid, card.addresses)):
+        raise Malformed("something other than a card, or an impossible address")
+    return card

@@ -1,6 +1,7 @@
 """One node's side of the protocol: greetings, its claim to its place, and the frames that come and go."""
 
 import dataclasses
+import itertools
 import math
 import random
 from collections.abc import Callable, Collection, Hashable, Sequence
@@ -13,16 +14,20 @@ from ..._utils._memory import memory_of
 from .._errors import CommunicationError, Disagreement
 from . import _addresses, _messages
 from ._archive import Archive
-from ._connection import BEAT_SECONDS, Connection
+from ._connection import BEAT_SECONDS, FEW, Connection
 from ._dialer import Dialer
 from ._driver import HANDSHAKE_FAILED, Driver
 from ._mail import Mail
 from ._meetings import Meetings
 from ._messages import (
+    LAST_RESORT,
+    LINK,
     Card,
+    Cards,
     Chunk,
     Goodbye,
     Hello,
+    Letter,
     Malformed,
     OtherProtocol,
     Parcel,
@@ -37,6 +42,7 @@ from ._messages import (
     Ticks,
     Update,
     Welcome,
+    cards_in,
     decode,
     encode,
 )
@@ -47,7 +53,7 @@ _CONTESTED_SILENCE = 3.0  # in which a holder must be heard from, once another c
 _SAME_CLOCK = 15.0  # a greeting can be this long under way, so a smaller skew cannot be measured
 _BACKLOG_SECONDS = 1.0  # after a pause, in which what is heard may have been said long ago
 _LONGEST_REQUEST = 2**24
-_MOST_ADDRESSES = 4
+_MOST_ADDRESSES, _MOST_RECEIPTS = 4, 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,18 +79,21 @@ class Peer:
     links: The connections to neighbors, by their ids. Others are calls, or visits that only trade cards.
     front, ticks, work, resting: What this node's `Status` says.
     on_request: Called when a neighbor asks for the state of the run.
+    bytes_sent: The payload of all parcels.
     failure: Why this node has left the network, if it had to.
     """
 
     def __init__(self, driver: Driver, settings: Settings, draws: random.Random) -> None:
-        self.driver, self.settings = driver, settings
+        self.driver, self.settings, self.draws = driver, settings, draws
         own = Card(
             f"{draws.getrandbits(64):016x}", settings.node, driver.date(), addresses=settings.addresses
         )
         self.roster = Roster(own, settings.num_nodes)
         self.connections: dict[Hashable, Connection] = {}
         self.links: dict[str, Connection] = {}
-        seeds = [seed for seed in settings.seeds if seed not in settings.addresses]
+        is_own = {seed: seed in settings.addresses for seed in settings.seeds}
+        # A name of this node's may stand for others too.
+        seeds = [seed for seed in is_own if not (is_own[seed] and driver.is_one_host(seed))]
         self.dialer = Dialer(self.roster, seeds, settings.allowed, draws)
         self.mail, self.meetings = Mail(self.roster, self.links), Meetings(self.roster, self.links)
         self.archive = Archive(self.roster)
@@ -92,10 +101,12 @@ class Peer:
         self.ticks: Ticks = ()
         self.work, self.resting = 0, False
         self.on_request: Callable[[], None] = lambda: None
-        self.on_review: Callable[[float], None] = lambda now: None
+        self.on_review: list[Callable[[float], None]] = []
         self.failure: Exception | None = None
-        self.may_be_alone = not settings.seeds or len(seeds) < len(settings.seeds)
+        self.may_be_alone = not settings.seeds or any(is_own.values())
         self.introduced = False
+        self.bytes_sent = 0
+        self._calls = itertools.count()
         self._next_review = 0.0
         self._in_company = math.inf  # when this process was last awake, if it had fellows then
         self._longest_part = int(min(memory_of(torch.device("cpu")), 2**40)) // 4
@@ -123,6 +134,10 @@ class Peer:
         if connection := self.connections.get(handle):
             self._drop(connection, cause)
 
+    def resolved(self, name: str, addresses: Sequence[str]) -> None:
+        self.dialer.note_addresses(name, addresses)
+        self._next_review = 0.0
+
     def expel(self, connection: Connection, fault: str) -> None:
         log.warning("node %d: hung up on a node that sent %s", self.settings.node, fault)
         self._drop(connection, f"it sent {fault}")
@@ -147,6 +162,7 @@ class Peer:
         """Tell the neighbors. Each connection stays until its other end has answered."""
         if self.roster.own.left:
             return
+        self._give_receipts(*self.links.values())
         self.roster.publish(left=True, links=())
         for connection in list(self.connections.values()):
             if connection.peer:
@@ -160,7 +176,7 @@ class Peer:
         roster, now, count = self.roster, self.driver.now(), -1
         self._notice_pause(now)
         while count != len(self.connections) and not roster.own.left:  # a send may find a link lost
-            if roster.review(now) or now >= self._next_review:
+            if (roster.review(now) and len(roster.cards) <= FEW) or now >= self._next_review:
                 self._next_review = now + _REVIEW_SECONDS
                 self._review(now)
                 roster.review(now)
@@ -172,9 +188,10 @@ class Peer:
             for connection in [each for each in self.connections.values() if each.peer]:
                 if cards:
                     connection.cards.update((key, None) for key in cards if cards[key] != connection.peer)
-                frames = connection.frames(roster.cards, self.work, news, now)
+                frames = connection.frames(roster.id, roster.cards, self.work, news, now)
                 if not all(self.driver.send(connection.handle, frame) for frame in frames):
                     self._drop(connection, "it closed the connection")
+                self.bytes_sent, connection.payload = self.bytes_sent + connection.payload, 0
         self._in_company = now if len(roster.fellows) > 1 else math.inf
 
     def _notice_pause(self, now: float) -> None:
@@ -196,7 +213,7 @@ class Peer:
             if type(hello) is not Goodbye:
                 self.driver.send(handle, encode(Goodbye()))
         elif hello.id == own.id:
-            self.may_be_alone |= self.dialer.seeds.pop(hello.dialed, None) is not None
+            self.may_be_alone |= self.dialer.note_own(hello.dialed)
             self.driver.send(handle, encode(Goodbye()))
         elif hello.num_nodes != settings.num_nodes:
             self._refuse(handle, "has num_nodes", settings.num_nodes, hello.num_nodes)
@@ -205,10 +222,12 @@ class Peer:
         elif hello.id and 0 <= hello.node < settings.num_nodes:
             skew = hello.clock - self.driver.date()
             skew = 0.0 if abs(skew) < _SAME_CLOCK else skew
-            if self.driver.send(handle, encode(Welcome(own.id, own.node, skew, host))):
-                self.connections[handle] = connection = Connection(handle, None, now)
+            links = hello.need == LAST_RESORT or (hello.need == LINK and self.dialer.has_room_for(hello.id))
+            if self.driver.send(handle, encode(Welcome(own.id, own.node, skew, host, links))):
+                connection = Connection(handle, None, f"{hello.id[:16]}-{hello.call}", now)
+                self.connections[handle] = connection
                 self._learn_address(hello.dialed)
-                self._greeted(connection, hello.id, hello.node, skew)
+                self._greeted(connection, hello.id, hello.node, skew, links)
 
     def _refuse(self, handle: Hashable, what: str, own: object, theirs: object) -> None:
         reason = f"it {what} {own}, and this node {theirs}"
@@ -225,7 +244,7 @@ class Peer:
                 self._learn_address(_addresses.join(answer.seen, self.driver.port))
             call.peer, call.heard = answer.id, self.driver.now()
             self.dialer.ended(call, call.heard, "")
-            self._greeted(call, answer.id, answer.node, -answer.skew)
+            self._greeted(call, answer.id, answer.node, -answer.skew, answer.links)
         else:
             raise Malformed("something other than a greeting")
 
@@ -236,10 +255,10 @@ class Peer:
             newest.sort(key=lambda each: _addresses.is_loopback(_addresses.split(each)[0]))
             self.roster.publish(addresses=tuple(newest))
 
-    def _greeted(self, connection: Connection, peer: str, node: int, skew: float) -> None:
+    def _greeted(self, connection: Connection, peer: str, node: int, skew: float, links: bool) -> None:
         connection.peer, connection.skew = peer, skew
         connection.cards = dict.fromkeys(card.id for card in self.roster.current())
-        if not self.dialer.allows(node):
+        if not (links and self.dialer.allows(node)):
             return
         if old := self.links.get(peer):
             # Two nodes may call each other at once. Both then keep the call of the lower id.
@@ -259,26 +278,28 @@ class Peer:
                 self.reach(message.front, message.ticks)
             if message.synced and not self.roster.own.term:
                 self.introduced, self._next_review = True, now
-        elif type(message) is Card:
-            if not 0 <= message.node < self.settings.num_nodes or not all(
-                map(_addresses.is_valid, message.addresses)
-            ):
-                raise Malformed("an impossible node number or address")
-            self.roster.learn(message, connection.peer, now)
-            if reason := dict(message.dismissed).get(self.roster.id):
-                self.fail(Disagreement(reason))
+        elif type(message) is Cards:
+            for card in cards_in(payload):
+                if not 0 <= card.node < self.settings.num_nodes:
+                    raise Malformed("an impossible node number")
+                self.roster.learn(card, connection.peer, now)
+                if card.dismissed and (reason := dict(card.dismissed).get(self.roster.id)):
+                    self.fail(Disagreement(reason))
         elif isinstance(message, Parcel | Chunk) and self.links.get(connection.peer) is connection:
             if isinstance(message, Parcel):
-                limits = {Update: self.mail.limit, Request: _LONGEST_REQUEST, Reply: connection.reply_limit}
+                limits = {Request: _LONGEST_REQUEST, Reply: connection.reply_limit}
+                limits |= dict.fromkeys([Update, Letter], self.mail.limit)
                 connection.begin(message, limits.get(type(message), self._longest_part))
             if parcel := connection.fill(payload):
-                self._deliver(connection, *parcel)
+                self._deliver(connection, parcel.header, parcel.data)
         else:
             raise Malformed(f"a {type(message).__name__} out of turn")
 
     def _deliver(self, link: Connection, header: Parcel, data: np.ndarray | None) -> None:
         if isinstance(header, Update):
             self.mail.deliver(link, header, data)
+        elif isinstance(header, Letter):
+            self.mail.deliver_letter(link, header, data)
         elif data is None:
             raise Malformed("a parcel that is too large")
         elif isinstance(header, Recall | Recalled):
@@ -309,38 +330,47 @@ class Peer:
             del self.links[connection.peer]
             self.mail.link_lost(connection)
             if not self.roster.own.left:
+                self._give_receipts(connection)
                 self.roster.publish(links=tuple(sorted(self.links)))
+
+    def _give_receipts(self, *links: Connection) -> None:
+        """The card reaches the other end by any route, and tells it which of its letters came."""
+        new = [(link.name, link.received) for link in links if link.needs_receipt]
+        self.roster.publish(receipts=(*self.roster.own.receipts[-_MOST_RECEIPTS:], *new))
 
     def _review(self, now: float) -> None:
         roster, settings = self.roster, self.settings
-        places = [card.node for card in roster.of(roster.reachable)]
         for connection in list(self.connections.values()):
             card = roster.cards.get(connection.peer)
-            contested = card is not None and places.count(card.node) > 1
+            contested = card is not None and card.node in roster.contested
             if now - connection.heard > min(settings.silence, _CONTESTED_SILENCE if contested else np.inf):
                 self._drop(connection, "it did not answer")
             elif (
                 connection.address
                 and connection.synced
-                and connection.peer not in self.links
+                and self.links.get(connection.peer) is not connection
                 and not connection.cards
             ):
                 self._drop(connection, "the visit is over")
         roster.review(now)
         for target, address in list(self.dialer.calls(now)):
-            handle, own = self.driver.dial(address), roster.own
-            self.connections[handle] = target.call = Connection(handle, address, now)
+            handle, own, number = self.driver.dial(address), roster.own, next(self._calls)
+            target.need = self.dialer.need(target)
+            self.connections[handle] = target.call = Connection(handle, address, f"{own.id}-{number}", now)
             about = own.id, own.node, settings.num_nodes, settings.topology, self.driver.date(), address
-            self.driver.send(handle, encode(Hello(_messages.PROTOCOL, *about)))
+            self.driver.send(handle, encode(Hello(_messages.PROTOCOL, *about, number, target.need)))
         if (surplus := self.dialer.surplus(now)) and not self.links[surplus.id].is_busy():
             self._drop(self.links[surplus.id], "it has links to spare")
         self._claim(now)
         roster.forget(now)
-        self.on_review(now)
+        for each in self.on_review:
+            each(now)
 
     def _claim(self, now: float) -> None:
         """Take the place once no rival is in sight. A senior rival that is alive says so on its card."""
         roster, own = self.roster, self.roster.own
+        if own.term and not own.rivals and own.node not in roster.contested:
+            return
         claims = [card for card in roster.cards.values() if card.node == own.node and card is not own]
         rivals = [card for card in claims if card.id in roster.reachable]
         roster.publish(rivals=tuple(card.id for card in rivals if seniority(card) < seniority(own)))

@@ -1,5 +1,6 @@
 """Who is present, from the cards that nodes have published."""
 
+import collections
 import dataclasses
 import logging
 import math
@@ -25,7 +26,9 @@ class Roster:
     Attributes:
         reachable: The ids of the processes to which links lead, this one's among them.
         fellows: Those that hold their places and train the same run as this one, linked through such others.
+        contested: The places that several of the reachable ones claim.
         news: The ids of the cards that have changed, each with the neighbor that knows already.
+        revision: It rises whenever the links, the holders of places or their runs may have changed.
         most: The largest number of nodes that have been present at once, counting this one.
         woke: When this process came to after so long a pause that its fellows will have dropped it. It is
             None once it is in touch with one of them again.
@@ -35,12 +38,13 @@ class Roster:
         self.id, self.cards, self._capacity = own.id, {own.id: own}, 4 * num_nodes + 64
         self.reachable: dict[str, str] = {own.id: own.id}
         self.fellows = dict(self.reachable)
+        self.contested: set[int] = set()
         self.news: dict[str, str] = {}
-        self.most = 0
+        self.most = self.revision = 0
         self.woke: float | None = None
         self._learned: dict[str, float] = {}
         self._holders: dict[str, int] = {}
-        self._outdated, self._last_loss = True, -math.inf
+        self._outdated, self._last_loss, self._next_forgetting = True, -math.inf, 0.0
 
     @property
     def own(self) -> Card:
@@ -56,7 +60,7 @@ class Roster:
         if card.id == self.id or (known and known.version >= card.version):
             return
         if known or len(self.cards) < self._capacity:
-            if card.left:
+            if card.left and card.id not in self._holders:
                 self.review(now)  # or a short stay could pass unseen
             self._learned[card.id] = now
             self._put(card, source)
@@ -72,12 +76,15 @@ class Roster:
         """Work out who is present, and log the difference. Returns whether anything may have changed."""
         if not self._outdated:
             return False
-        self._outdated, own = False, self.own
-        self.reachable, self.fellows = (
-            self.tree(self.id, lambda card: True),
-            self.tree(self.id, self._is_fellow),
+        self._outdated, own, routes, self.revision = False, self.own, self.reachable, self.revision + 1
+        self.reachable = self.tree(self.id, lambda card: True)
+        reached = self.of(self.reachable)
+        self.fellows = (
+            self.reachable if all(map(self._is_fellow, reached)) else self.tree(self.id, self._is_fellow)
         )
-        holders = {card.id: card.node for card in self.of(self.reachable) if card.term}
+        claims = collections.Counter(card.node for card in reached)
+        self.contested = {node for node, count in claims.items() if count > 1}
+        holders = {card.id: card.node for card in reached if card.term}
         count = len({*holders.values(), own.node})
         for key, node in holders.items():
             if key not in self._holders and key != self.id:
@@ -89,11 +96,18 @@ class Roster:
                 log.info("node %d: node %d has left; %d present", own.node, node, count)
             else:
                 self._last_loss = now
-                log.warning(
-                    "node %d: node %d is lost (dead, frozen or cut off); %d present", own.node, node, count
-                )
+                if self._led_through_leaver(routes, key):
+                    log.info("node %d: node %d is out of reach for now; %d present", own.node, node, count)
+                else:
+                    text = "node %d: node %d is lost (dead, frozen or cut off); %d present"
+                    log.warning(text, own.node, node, count)
         self._holders, self.most = holders, max(self.most, count)
         return True
+
+    def _led_through_leaver(self, routes: dict[str, str], key: str) -> bool:
+        while key != self.id and not self.cards[key].left:
+            key = routes[key]
+        return key != self.id
 
     def _is_fellow(self, card: Card) -> bool:
         return bool(card.term) and card.run == self.own.run
@@ -130,6 +144,9 @@ class Roster:
 
     def forget(self, now: float) -> None:
         """Drop the cards of earlier holders, but not at once: one may be a link's first news of a return."""
+        if now < self._next_forgetting:
+            return
+        self._next_forgetting = now + _FORGET_SECONDS / 10
         for key in self.cards.keys() - {card.id for card in self.current()} - self._holders.keys():
             if now - self._learned[key] > _FORGET_SECONDS:
                 del self.cards[key], self._learned[key]

@@ -17,7 +17,7 @@ from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
 from .._errors import CommunicationError
-from . import _addresses
+from . import _addresses, _forks
 from ._connection import WINDOW
 from ._driver import HANDSHAKE_FAILED, Listener
 from ._messages import LONGEST_FRAME
@@ -37,6 +37,8 @@ _OPTIONS = {
     zmq.RECONNECT_IVL: 2**30,
 }
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+_PROBE_SECONDS = 4.0  # for ZeroMQ's first byte, which a listener sends unasked
+_NO_ANSWER = "it hung up without a word, as a tunnel does whose far end is not up"
 _POLLIN, _GET_EVENTS, _NOBLOCK = int(zmq.POLLIN), zmq.EVENTS, int(zmq.NOBLOCK)
 
 
@@ -56,10 +58,17 @@ class _Keys:
 
 @dataclasses.dataclass
 class _Call:
-    """`hosts` are the numeric addresses still to try, or None until DNS has answered."""
+    """Attributes:
+    hosts: The numeric addresses still to try, or None while a helper thread is at work on the call.
+    found: What DNS has answered, until the listener has been told.
+    host: The one that is being tried.
+    """
 
+    address: str
     port: int
     hosts: list[str] | None = None
+    found: list[str] = dataclasses.field(default_factory=list)
+    host: str = ""
     greeting: list[bytes] = dataclasses.field(default_factory=list)
     sockets: tuple[Any, Any] | None = None  # for frames, and for events
     cause: str = "its name was not found"
@@ -86,6 +95,7 @@ class Sockets:
         self._stopped = False
         self.port: int | None = None
         self.at_exit: Any = None
+        self._ends = _forks.Ends()
         if listen is not None:
             self._listen(*listen)
         self._alarm, self._bell = socket.socketpair()
@@ -99,22 +109,29 @@ class Sockets:
         return result
 
     def _listen(self, name: str, port: int) -> None:
-        host = next(iter(_addresses.resolve(name)), name)
+        """On all of the name's addresses that this machine has."""
+        hosts, causes = _addresses.to_listen_on(name), []
         # Without this guard, CURVE would admit any client that knows the listener's public key.
         self._guard = self._context.socket(zmq.REP)
         self._guard.bind("inproc://zeromq.zap.01")
-        self._router = router = self._socket(zmq.ROUTER, host)
+        self._router = router = self._socket(zmq.ROUTER, hosts[0])
         router.router_mandatory, router.zap_domain = True, b"torchgt"
         router.curve_server, router.curve_secretkey = True, self._keys.listener
-        try:
-            router.bind(f"tcp://{_addresses.join(host, port)}")
-        except zmq.ZMQError as error:
+        for host in hosts:
+            try:
+                router.ipv6 = ":" in host
+                router.bind(f"tcp://{_addresses.join(host, self.port or port)}")
+                self.port = int(router.last_endpoint.rpartition(b":")[2])
+                self._ends.own.add((host, self.port))
+            except zmq.ZMQError as error:
+                causes.append(error.errno or 0)
+        if self.port is None or zmq.EADDRINUSE in causes:
             self._context.destroy(linger=0)
             raise CommunicationError(
-                f"cannot listen on {_addresses.join(name, port)} ({zmq.strerror(error.errno or 0)}). Use a "
-                "free port, and an address of this machine, such as 0.0.0.0 for all of them"
-            ) from None
-        self.port = int(router.last_endpoint.rpartition(b":")[2])
+                f"cannot listen on {_addresses.join(name, port)} "
+                f"({zmq.strerror(zmq.EADDRINUSE if zmq.EADDRINUSE in causes else causes[0])}). Use a free "
+                "port, and an address of this machine, such as 0.0.0.0 for all of them"
+            )
 
     def start(self, listener: Listener) -> None:
         self._listener = listener
@@ -128,18 +145,23 @@ class Sockets:
             self.at_exit.cancel()
         self._thread.join()
         self._context.destroy()
+        self._ends.clear()
         self._alarm.close()
         self._bell.close()
 
     now, date = staticmethod(time.monotonic), staticmethod(time.time)
 
+    def is_one_host(self, address: str) -> bool:
+        return _addresses.numeric(_addresses.split(address)[0]) is not None
+
     def dial(self, address: str) -> Hashable:
         host, port = _addresses.split(address)
-        handle, call = next(self._numbers), _Call(port)
+        handle, call = next(self._numbers), _Call(address, port)
         self._calls[handle] = call
 
         def look_up() -> None:
-            call.hosts = _addresses.resolve(host)
+            call.found = _addresses.resolve(host)
+            call.hosts = list(call.found)
             self._ring()
 
         # ZeroMQ would ask DNS in the thread that serves all connections.
@@ -222,12 +244,19 @@ class Sockets:
 
     def _place_calls(self) -> None:
         for handle, call in list(self._calls.items()):
+            if call.hosts and call.found:
+                self._listener.resolved(
+                    call.address, [_addresses.join(each, call.port) for each in call.found]
+                )
+                call.found = []
             while call.hosts and not call.sockets:
                 self._connect(call, call.hosts.pop(0))
             if call.hosts is not None and not call.sockets:
                 self._listener.closed(handle, call.cause)
 
     def _connect(self, call: _Call, host: str) -> None:
+        call.host = host
+        self._ends.others.add((host, call.port))
         try:
             dealer = self._socket(zmq.DEALER, host)
             dealer.curve_serverkey = zmq.curve_public(self._keys.listener)
@@ -285,6 +314,20 @@ class Sockets:
             call.reached, call.hosts, call.cause = True, [], "it closed the connection"
         else:
             self._retire(call)
+            if call.cause == HANDSHAKE_FAILED and call.hosts is not None:
+                rest, call.hosts = call.hosts, None
+                self.aside(functools.partial(self._probe, call, rest))
+
+    def _probe(self, call: _Call, rest: list[str]) -> None:
+        """ZeroMQ reports a wrong secret just as it does a tunnel that leads nowhere yet."""
+        first = b""
+        with (
+            contextlib.suppress(OSError),
+            socket.create_connection((call.host, call.port), _PROBE_SECONDS) as s,
+        ):
+            first = s.recv(1)
+        call.cause, call.hosts = HANDSHAKE_FAILED if first else _NO_ANSWER, rest
+        self._ring()
 
     def _admit(self, request: list[bytes]) -> None:
         """Answer ZeroMQ's question whether to accept a client whose handshake has shown it to hold a key."""

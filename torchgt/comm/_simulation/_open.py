@@ -1,6 +1,7 @@
 """An open network in one process, in simulated time."""
 
 import contextlib
+import math
 import random
 from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
@@ -36,6 +37,7 @@ def simulate_open(
     step_time: float | Mapping[int, float] = _STEP_TIME,
     delay: float = 0.0,
     jitter: float = 0.1,
+    bandwidth: float | None = None,
     events: Iterable[tuple[float, str, int | Iterable[int]]] = (),
     topology: Any = None,
     timeout: timedelta = TIMEOUT,
@@ -45,13 +47,14 @@ def simulate_open(
 
     The nodes run the protocol of `connect` itself. Time passes only in `optimizer.step()` and in waits for
     other nodes, and `comm.time` is the current time. A run repeats bit for bit. Workers share globals, and
-    have their own random state, as in `simulate`. A message takes the same time whatever its size.
+    have their own random state, as in `simulate`.
 
     Args:
         worker: One node's program, from just after `connect`. A node that starts again calls it anew.
         step_time: The seconds that a step takes, or `{node: seconds}` for those that do not take 0.1.
         delay: The seconds that a message takes, one way.
         jitter: Each step and each delay is longer or shorter by up to this share, at random.
+        bandwidth: The bits per second of each node's uplink, which its links share. By default no limit.
         events: Triples of a time in seconds, an event, and a node or a list of nodes. The events are "kill",
             "start", "freeze" and "wake"; and "cut", which separates those nodes from the others until the
             next "cut". A "cut" with an empty list reconnects all nodes. A node whose first event is "start"
@@ -86,9 +89,9 @@ def simulate_open(
         raise ValueError(f"jitter is a fraction of each time, and must be below 1; got {jitter}")
     first, script = _check(events, plan)
     world = World(len(first) + sum(len(nodes) for _, kind, nodes in script if kind == "start"))
-    internet = Internet(
-        world, as_number("delay", delay), float(jitter), random.Random(as_integer("seed", seed))
-    )
+    rate = math.inf if bandwidth is None else as_number("bandwidth", bandwidth, positive=True)
+    draws = random.Random(as_integer("seed", seed))
+    internet = Internet(world, as_number("delay", delay), float(jitter), rate, draws)
     workers: list[Worker[Any]] = []
     with sharing_random_state(world, workers) as random_state:
         run = _Run(worker, plan, internet, seconds, workers, random_state)

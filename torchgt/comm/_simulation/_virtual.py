@@ -23,8 +23,11 @@ class Internet:
         cut_off: The nodes that reach only each other. What crosses the cut is held up, as TCP would hold it.
     """
 
-    def __init__(self, world: World, delay: float, jitter: float, draws: random.Random) -> None:
+    def __init__(
+        self, world: World, delay: float, jitter: float, bandwidth: float, draws: random.Random
+    ) -> None:
         self.world, self.delay, self._jitter, self.draws = world, delay, jitter, draws
+        self.bandwidth = bandwidth
         self.now = 0.0
         self.hosts: dict[int, Host] = {}
         self.cut_off: frozenset[int] = frozenset()
@@ -59,9 +62,10 @@ class _End:
         self.coming: collections.deque[bytes | None] = collections.deque()
 
     def send(self, frame: bytes | None) -> None:
-        internet = self.host.internet
+        host, internet = self.host, self.host.internet
         self.other.coming.append(frame)
-        internet.after(internet.vary(internet.delay), self.other.arrive)
+        host.busy_until = max(host.busy_until, internet.now) + 8 * len(frame or b"") / internet.bandwidth
+        internet.after(host.busy_until - internet.now + internet.vary(internet.delay), self.other.arrive)
 
     def arrive(self) -> None:
         """Of the first frame, whichever one's delay has passed, so that jitter keeps the order."""
@@ -86,6 +90,7 @@ class Host:
     """A `Driver` for one life of one node. Only one thread runs at a time, so it has no locks.
 
     Attributes:
+        busy_until: When its uplink will have sent all that it has been given, in that order.
         resume: Lets its worker's thread run, if that has what it waits for.
     """
 
@@ -98,6 +103,7 @@ class Host:
         self.steady: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
         self.ends: dict[_End, None] = {}
         self.is_frozen = self.is_dead = False
+        self.busy_until = 0.0
         self.resume: Callable[[], None] = lambda: None
 
     def start(self, listener: Listener) -> None:
@@ -114,6 +120,9 @@ class Host:
         return self.internet.now
 
     date = now
+
+    def is_one_host(self, address: str) -> bool:
+        return True
 
     def dial(self, address: str) -> Hashable:
         own, target = (

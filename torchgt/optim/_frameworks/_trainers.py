@@ -36,11 +36,11 @@ def _check(optimizer: Any, trainer: Any, module: str) -> None:
         f"{type(trainer).__name__} cannot run {type(optimizer).__name__}",
         network_of(optimizer.comm),
     )
-    if network.is_open:
+    if network.is_open and getattr(getattr(trainer, "strategy", trainer), "comm", None) is not optimizer.comm:
         raise ValueError(
             f"{what} on an open network: the nodes would neither catch up when they join nor meet to "
-            "evaluate and save, so each would save a different model. Write the loop yourself, with "
-            "torchgt.catch_up and comm.steps"
+            f"evaluate and save, so each would save a different model. Use {_REMEDIES[module]}, "
+            "and give it comm"
         )
     if saves and processes < network.control.size:
         raise ValueError(

@@ -55,6 +55,11 @@ class Stream:
         )
 
 
+def allow_haste(stream: Stream, most: float) -> None:
+    """See `Lane.most_haste`."""
+    stream._lane.most_haste = most  # noqa: SLF001
+
+
 class Workspace:
     """Hands out flat state, which is then checkpointed and follows parameters as they are frozen or added.
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,11 @@ from ._state import State
 
 class Gradients:
     """Args:
-    horizon: A node that lacks a parameter's gradient steps along the correction alone, for this many steps
-        after any node has had one. With None there is no correction.
+    horizon: A node that lacks a parameter's gradient steps along the correction alone, for as many steps
+        as this gives after any node has had one. With None there is no correction.
     """
 
-    def __init__(self, state: State, guard: FiniteGuard, horizon: int | None) -> None:
+    def __init__(self, state: State, guard: FiniteGuard, horizon: Callable[[], int] | None) -> None:
         self._state, self._layout, self._guard, self._horizon = state, state.layout, guard, horizon
         self._corrections = state.layout.split(state.correction)
         self._sampled = [state.sampled(columns) for columns in state.layout.columns]
@@ -68,7 +68,7 @@ class Gradients:
                 state.used[number] = step
                 if self._spares_grad or is_shared(param.grad):
                     param.grad = param.grad.clone()
-            elif self._horizon is not None and step - state.used[number] <= self._horizon:
+            elif self._horizon is not None and step - state.used[number] <= self._horizon():
                 param.grad = torch.zeros_like(param)
         own = {number: each for number, each in enumerate(layout.gradients()) if each is not None}
         if grad_scale is not None:

@@ -14,6 +14,7 @@ from ..._utils._arguments import as_integer, as_number
 GAIN = 0.25  # the share of a move that the correction learns
 FEED = 0.25  # and that the outer momentum does
 _CAUTION, _SLACK = 0.5, 2
+_MOST_MOMENTUM = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +69,15 @@ def end_round(settings: Settings, y: Tensor, travel: Tensor, anchor: Tensor, mom
     torch.add(y, travel, alpha=rate - 1, out=anchor).add_(momentum, alpha=rate * decay)
 
 
+def momentum_when_slower(settings: Settings, slowness: float) -> float:
+    """For a node that takes so many times fewer steps in a round.
+
+    Its momentum remembers as many of its own steps as another node's does, and so carries it about as far in
+    a round. Otherwise the corrections would hold all nodes back to the harmonic mean of their speeds.
+    """
+    return max(settings.outer_momentum, min(settings.outer_momentum ** (1 / slowness), _MOST_MOMENTUM))
+
+
 def reported(
     gradient: Tensor, travel: Tensor, gradient_change: Tensor, travel_change: Tensor
 ) -> list[Tensor]:
@@ -79,7 +89,9 @@ def reported(
     return [torch.fmin(gradient, _SLACK * travel * (gradient_change / travel_change)), travel]
 
 
-def meet(settings: Settings, own: Report, theirs: Report, distance: Tensor, weight: Tensor) -> Outer:
+def meet(
+    settings: Settings, own: Report, theirs: Report, distance: Tensor, weight: Tensor, lateness: float
+) -> Outer:
     """What each part of the state gains from a meeting, as a multiple of the partner's anchor less this one.
 
     The node moves to the pair's weighted mean, and learns from that move what its own data pulls it away by.
@@ -88,9 +100,10 @@ def meet(settings: Settings, own: Report, theirs: Report, distance: Tensor, weig
     Args:
         distance: The norm of that gap in each block.
         weight: This node's now. A run may have resumed with another since its report.
+        lateness: The share of the next round that has passed when the move is made.
     """
     # A move that comes near the next round's end overshoots along steep directions, unless it is damped.
-    rate, damping = settings.outer_lr, 1 - 0.75 * (settings.delay / settings.sync_every) ** 4
+    rate, damping = settings.outer_lr, 1 - 0.75 * lateness**4
     share = damping * theirs.weight / (own.weight + theirs.weight)
     as_travel = (1 - settings.outer_momentum) / rate  # the steady travel that makes an outer step of 1
     # Gradient over travel turns a distance back into a gradient, whatever the inner optimizer is. Where the

@@ -47,6 +47,7 @@ class GTLoCo(NetworkOptimizer):
         tracking: With False there is no correction, and different data bias the result.
         bits: For each number that is sent, from 2 to 8. None sends the numbers unrounded.
         delay: The steps for which a meeting's messages may travel, at most `sync_every`. By default up to 3.
+            On an open network, a meeting is applied when it arrives.
         max_grad_norm: Clips the corrected gradient. A call of torch's `clip_grad_norm_` does the same.
         node_weight: How much this node's loss counts. When stacked, one number, or one for each node held.
         offload: Keep two of the three extra copies of the model in host memory.
@@ -104,11 +105,12 @@ class GTLoCo(NetworkOptimizer):
 
     def _move_to(self, comm: Communicator) -> None:
         network = network_of(comm)
-        if network.is_open or network.conditions is not None:
+        if network.conditions is not None:
             raise ValueError(
-                "GTLoCo needs every meeting to reach both of its nodes, so it cannot run on an open network, "
-                "under faults or with on_failure='continue'. Use GTAdamW or GTSGD there"
+                "in lockstep, GTLoCo needs every meeting to reach both of its nodes, so it cannot run under "
+                "faults or with on_failure='continue'. Use an open network, from torchgt.connect"
             )
+        network.after_meetings(self._announce_changes)
         self._session = TrainingSession(network, _saved.NAME, 1)
         self._run: Run | None = None
         self._signature: list[Any] = []
@@ -164,6 +166,8 @@ class GTLoCo(NetworkOptimizer):
                 "this GTLoCo has several optimizers; add the group to the one that should step it"
             )
         for each in self._inner:
+            if self._run is not None:
+                self._session.network.check_may_change("parameters were added")
             each.add_param_group(param_group)
             try:
                 self._layout(trainable(self.param_groups), Memory())
@@ -185,7 +189,7 @@ class GTLoCo(NetworkOptimizer):
         _frameworks.before_step(self)
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        with torch.no_grad():
+        with torch.no_grad(), self._session.network.stepping():
             run, calls, size = self._current_run(), self._clip_calls, self._local.max_grad_norm
             calls.undo()
             limits = calls.limits if size is None else [Limit(size), *calls.limits]
@@ -219,6 +223,8 @@ class GTLoCo(NetworkOptimizer):
         if self._run is None or self._signature != signature(self.param_groups):
             memory, active = self._memory(), trainable(self.param_groups)
             if list(map(id, memory.params)) != list(map(id, active)):
+                if self._run is not None and self._signature:
+                    self._session.network.check_may_change("parameters were frozen, unfrozen or resized")
                 kept = set(active)
                 memory.rounds, memory.frozen = (
                     None,
@@ -227,6 +233,26 @@ class GTLoCo(NetworkOptimizer):
             self._install(self._build(active, memory))
         assert self._run is not None
         return self._run
+
+    def _announce_changes(self) -> None:
+        """Other nodes must know of a new layout before this one goes on, whenever its next step is."""
+        if (before := self._run) is not None and (run := self._current_run()) is not before:
+            with torch.no_grad():
+                run.join()
+
+    def _take_over(
+        self, groups: Sequence[dict[str, Any]], steps: int, active: list[Tensor]
+    ) -> Callable[[], None]:
+        """Get ready to go on from a neighbor's parameters and settings. The inner state stays this node's."""
+        pairs = list(zip(self.param_groups, groups, strict=True))
+        run = self._build(active, Memory(steps, values=self._memory().values))
+
+        def install() -> None:
+            for own, given in pairs:
+                own.update(given)
+            self._install(run)
+
+        return install
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -1,6 +1,7 @@
-"""What a node of another network takes over from `GTLoCo`'s checkpoints: the inner optimizer's state.
+"""What another node takes over from a `GTLoCo`. The outer state always starts afresh.
 
-Tensors in their parameter's shape are averaged, and the rest is the first node's. Ours starts afresh.
+From checkpoints, that is the inner optimizer's state: tensors in their parameter's shape are averaged, and
+the rest is the first node's. From a neighbor it is only the settings, as that state is too large to send.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,9 +11,14 @@ import torch
 from torch import Tensor
 
 from .. import _moments
-from .._base import parameters_of, prepare_load
+from .._base import parameters_of, prepare_load, steps_of
 from .._state_dict import KEY
 from ._optimizer import GTLoCo
+
+
+@_moments.offer.register
+def _offer(optimizer: GTLoCo) -> tuple[_moments.Moments, dict[str, Any]]:
+    return {}, {"groups": _moments.options_of(optimizer.param_groups), "step": steps_of(optimizer)}
 
 
 @_moments.split.register
@@ -43,6 +49,9 @@ def _node_shape(optimizer: GTLoCo, number: int, name: str) -> torch.Size:
 def _prepare(
     optimizer: GTLoCo, moments: _moments.Moments, plain: Mapping[str, Any], active: list[Tensor] | None
 ) -> Callable[[], None]:
+    if active is not None:
+        groups = _moments.options_of(plain["groups"])
+        return optimizer._take_over(groups, int(plain["step"]), active)  # noqa: SLF001
     params, state = parameters_of(optimizer), {number: dict(each) for number, each in plain["state"].items()}
     for (number, name), value in moments.items():
         state.setdefault(number, {})[name] = (

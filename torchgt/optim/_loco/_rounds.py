@@ -1,20 +1,18 @@
-"""When each fragment's round ends, and taking its meeting through two swaps to its result."""
+"""In lockstep: when each fragment's round ends, and taking its meeting through two swaps to its result."""
 
 import dataclasses
-import itertools
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils._memory import holds_values
 from ...comm._channels._pairs import Swap, add_lines
 from ...comm._protocol._session import Line, Session
-from ...compression._lattice import Lattice, Unrounded
 from ...topology._matchings import Matchings
 from .._guards._finite import FiniteGuard
-from ._meeting import Report, Settings, end_round, meet, reported
+from ._fragments import Ages, Fragments
+from ._meeting import Settings
 from ._state import State
 
 _FEWEST_FRAGMENTS = 24  # a meeting holds some ten temporary copies of its fragment
@@ -26,7 +24,7 @@ class _Meeting:
 
     Attributes:
         number: Its place among the meetings of all fragments.
-        cards: This end's, and the other's once it has come. Each holds a `Report`, probes and ages.
+        cards: This end's, and the other's once it has come.
     """
 
     number: int
@@ -44,17 +42,10 @@ class Rounds:
     """
 
     def __init__(self, settings: Settings, state: State, session: Session, guard: FiniteGuard) -> None:
-        self._settings, self._state, self._session, self._guard = settings, state, session, guard
+        self._settings, self._state, self._session = settings, state, session
         self._layout, self._matchings = state.layout, Matchings(session.network.weights)
-        self._codec = Unrounded() if settings.bits is None else Lattice(settings.bits)
-        period, blocks = settings.sync_every, -(-state.layout.size // state.block)
-        count = min(blocks, period * -(-_FEWEST_FRAGMENTS // period))
-        cuts = (
-            [min(blocks * i // count * state.block, state.layout.size) for i in range(count + 1)]
-            if count
-            else []
-        )
-        self._fragments = [slice(*ends) for ends in itertools.pairwise(cuts)]
+        period = settings.sync_every
+        self._fragments = Fragments(settings, state, guard, period * -(-_FEWEST_FRAGMENTS // period))
         self._to_code = settings.delay // 3 or int(settings.delay > 1)  # steps, for the cards to travel
         self._meetings: list[_Meeting] = []
         self._lines: list[list[Line]] = []
@@ -72,7 +63,7 @@ class Rounds:
             _Meeting(int(number), [c.to(like, copy=True) for c in cards]) for number, cards in saved
         ]
         for meeting in self._meetings:
-            shape = len(like), self._card_width(self._columns(meeting.number))
+            shape = len(like), self._fragments.card_width(meeting.number % len(self._fragments))
             if not (1 <= len(meeting.cards) <= 2 and all(card.shape == shape for card in meeting.cards)):
                 raise KeyError(f"meeting {meeting.number}")
 
@@ -88,8 +79,8 @@ class Rounds:
         settings, dtype, fragments = self._settings, self._layout.dtype, self._fragments
         at_once = min(len(fragments), settings.delay * len(fragments) // settings.sync_every + 2)
         partners = self._matchings.may_meet(self._session.network.nodes)
-        cards = {self._card_width(each) * dtype.itemsize for each in fragments}
-        codes = {self._codec.code_bytes(self._blocks(each) * self._state.block, dtype) for each in fragments}
+        cards = {fragments.card_width(each) * dtype.itemsize for each in range(len(fragments))}
+        codes = {fragments.code_bytes(each) for each in range(len(fragments))}
         self._lines = [add_lines(self._session, at_once, partners, widths) for widths in (cards, codes)]
         for meeting in self._meetings:
             self._send(meeting)
@@ -110,12 +101,6 @@ class Rounds:
                 self._send_codes_due(step)
                 self._finish_those_due(step)
         self._send_codes_due(step)  # last, or on a thin link the new cards would queue behind them
-
-    def _columns(self, number: int) -> slice:
-        return self._fragments[number % len(self._fragments)]
-
-    def _blocks(self, columns: slice) -> int:
-        return -((columns.start - columns.stop) // self._state.block)
 
     def _began(self, number: int) -> int:
         """The step that ends this meeting's round."""
@@ -140,41 +125,23 @@ class Rounds:
                 self._meetings.remove(meeting)
 
     def _begin(self, number: int, step: int) -> None:
-        state, columns = self._state, self._columns(number)
-        y, anchor = state.parameters(columns), state.read("anchor", columns)
-        travel = y - (start := state.rounded(anchor, columns))
-        if self._layout.halves:
-            y += anchor - start
-        self._guard.check_parameters(travel.flatten(1), step)
-        end_round(self._settings, y, travel, anchor, momentum := state.read("outer_momentum", columns))
-        state.write(columns, anchor=anchor, outer_momentum=momentum)
-        state.set_parameters(columns, anchor)
+        fragments, fragment = self._fragments, number % len(self._fragments)
+        anchor, travel = fragments.end_round(fragment, step)
         if self._session.network.weights.num_nodes > 1:
-            rotated = self._codec.rotate(anchor, number)
-            norms = reported(*state.take_norms(columns, travel, self._settings.sync_every))
-            of_blocks = torch.cat([*norms, rotated[..., : self._codec.probes]], dim=2).flatten(1)
-            card = torch.cat([state.weights, of_blocks, state.ages(columns, step)], dim=1)
+            rotated = fragments.rotate(fragment, number, anchor)
+            norms = fragments.measure(fragment, travel, self._settings.sync_every)
+            card = fragments.card(fragment, norms, rotated, Ages(step, 1, self.horizon))
             self._meetings.append(_Meeting(number, [card], rotated=rotated))
             self._send(self._meetings[-1])
-
-    def _card_width(self, columns: slice) -> int:
-        return 1 + self._blocks(columns) * (2 + self._codec.probes) + len(self._layout.within(columns))
-
-    def _read(self, meeting: _Meeting, end: int) -> tuple[Report, Tensor, Tensor]:
-        """One end's report, probes and ages."""
-        card, blocks = meeting.cards[end], self._blocks(self._columns(meeting.number))
-        stop = 1 + blocks * (2 + self._codec.probes)
-        each = card[:, 1:stop].unflatten(1, (blocks, -1))
-        return Report(card[:, :1, None], each[..., :1], each[..., 1:2]), each[..., 2:], card[:, stop:]
 
     def _send(self, meeting: _Meeting) -> None:
         """Start the swap that comes next."""
         number, stage = meeting.number, len(meeting.cards) - 1
         if stage:
-            if (rotated := meeting.rotated) is None:
-                rotated = self._codec.rotate(self._state.read("anchor", self._columns(number)), number)
-            probes = self._read(meeting, 0)[1], self._read(meeting, 1)[1]
-            meeting.code, meeting.rotated = self._codec.encode(rotated, probes, number), None
+            meeting.code = self._fragments.code(
+                number % len(self._fragments), number, meeting.cards, meeting.rotated
+            )
+            meeting.rotated = None
         rows = meeting.cards[0].view(torch.uint8) if meeting.code is None else meeting.code
         line = self._lines[stage][number % len(self._lines[stage])]
         meeting.swap = Swap(self._session, line, self._partners(number), rows, number)
@@ -187,17 +154,9 @@ class Rounds:
 
     def _finish(self, meeting: _Meeting) -> None:
         assert meeting.swap is not None and meeting.code is not None
-        state, number, columns = self._state, meeting.number, self._columns(meeting.number)
-        (own, probes, ages), (theirs, their_probes, their_ages) = (self._read(meeting, end) for end in (0, 1))
-        gap = self._codec.gap((meeting.code, meeting.swap.wait()), (probes, their_probes), number)
-        gap.flatten(1)[:, columns.stop - columns.start :] = 0
-        learned, youngest = gap, ages.minimum(their_ages)
-        if holds_values(youngest) and state.hear_ages(columns, youngest, self._began(number)) > self.horizon:
-            # The code's noise would otherwise move a parameter that no node uses.
-            gap = gap * state.spread(youngest.isfinite(), columns)
-            learned = gap * state.spread(youngest <= self.horizon, columns)
-        distance = torch.linalg.vector_norm(learned, dim=2, keepdim=True)
-        rates = meet(self._settings, own, theirs, distance, state.weights[..., None])
-        state.add("outer_momentum", columns, gap, rates.outer_momentum)
-        state.add("correction", columns, learned, rates.correction)
-        state.move(columns, gap.mul_(rates.anchor))
+        number, fragment = meeting.number, meeting.number % len(self._fragments)
+        codes, ages = (meeting.code, meeting.swap.wait()), Ages(self._began(number), 1, self.horizon)
+        lateness = self._settings.delay / self._settings.sync_every
+        self._fragments.apply(
+            fragment, self._fragments.weigh(fragment, number, meeting.cards, codes, ages, lateness)
+        )

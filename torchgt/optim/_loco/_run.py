@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...comm._open._network import OpenNetwork
 from .._clipping import Limit
 from .._guards._agreement import may_overlap, open_session
 from .._guards._finite import FiniteGuard
@@ -18,6 +19,7 @@ from .._interface._layout import Layout
 from .._interface._store import assign
 from ._gradients import Gradients
 from ._meeting import Outer, Settings
+from ._own_pace import OwnPace
 from ._rounds import Rounds
 from ._state import State
 
@@ -65,9 +67,13 @@ class Run:
         self._fresh, self._has_joined = {p for p in layout.params if p not in memory.params}, False
         self._state = state = State(layout, local.weights, local.offload)
         self._guard = FiniteGuard("skip", state, session)
-        self._rounds = Rounds(settings, state, session, self._guard)
+        self._rounds = rounds = (
+            OwnPace(settings, state, network, self._guard)
+            if isinstance(network := session.network, OpenNetwork)
+            else Rounds(settings, state, session, self._guard)
+        )
         tracks = settings.tracking and session.network.weights.num_nodes > 1
-        self._gradients = Gradients(state, self._guard, self._rounds.horizon if tracks else None)
+        self._gradients = Gradients(state, self._guard, (lambda: rounds.horizon) if tracks else None)
         for number, (param, views) in enumerate(state.views().items()):
             if saved := memory.params.get(param):
                 assign(views, {name: saved[name] for name in Outer._fields}, layout.device)
@@ -95,8 +101,7 @@ class Run:
         """It waits for the partners first, so that a step which fails for want of one changes nothing."""
         self._gradients.check()
         self._session.network.check_usable()
-        if not (self._has_joined and self._session.is_open):
-            self._join()
+        self.join()
         if self.moved:
             self._rounds.drop()
             self._anchor_at_parameters(self.layout.params)
@@ -111,29 +116,43 @@ class Run:
         self.steps = self._session.step = self.steps + 1
         self._guard.warn()
 
-    def _join(self) -> None:
-        layout, session, local = self.layout, self._session, self._local
-        fresh = [segment for segment in layout.segments if segment.params[0] in self._fresh]
-        start = Start(session.network, layout, local.same_start, fresh, [])
-        description = {
-            "method": "GTLoCo",
-            "option": dataclasses.asdict(self._settings) | {"same_start": local.same_start},
-            **layout.describe(),
-            "number of parameters just frozen": len(self._frozen),
-            "meetings under way": str([(number, len(cards)) for number, cards in self._rounds.save()]),
-        }
-        session.step = self.steps
-        same = open_session(session, layout, description, start.digest, local.max_grad_norm)
-        self._rounds.overlaps = may_overlap(session)
-        same = start.settle(same, self.steps == 0)
+    def join(self) -> None:
+        """Before this layout's first message, make it known, and settle the parameters that it leaves out."""
+        layout, session, rounds = self.layout, self._session, self._rounds
+        if self._has_joined and (session.is_open or isinstance(rounds, OwnPace)):
+            return
+        options = dataclasses.asdict(self._settings)
+        description = {"method": "GTLoCo", "option": options, **layout.describe()}
+        if isinstance(rounds, OwnPace):
+            shown = ", ".join(f"{name}={value}" for name, value in options.items())
+            rounds.join(
+                description, f"{layout.size:,} numbers in {len(layout.params)} tensors (GTLoCo, {shown})"
+            )
+        same = isinstance(rounds, OwnPace) or self._agree(rounds, description)
         if self._frozen:
             average_frozen(session.network, self._frozen)
         self._anchor_at_parameters(self._fresh)
         for number, param in enumerate(layout.params):
             if param in self._fresh:  # those that start apart must meet, whether or not they are used
-                self._state.used[number] = -math.inf if same else self.steps - self._rounds.horizon - 1
+                self._state.used[number] = -math.inf if same else self.steps - rounds.horizon - 1
         self._frozen, self._fresh, self._has_joined = [], set(), True
-        self._rounds.join()
+        if isinstance(rounds, Rounds):
+            rounds.join()
+
+    def _agree(self, rounds: Rounds, description: dict[str, Any]) -> bool:
+        """Nodes in lockstep compare their layouts. Returns whether their fresh parameters are now equal."""
+        layout, session, local = self.layout, self._session, self._local
+        fresh = [segment for segment in layout.segments if segment.params[0] in self._fresh]
+        start = Start(session.network, layout, local.same_start, fresh, [])
+        description |= {
+            "option": description["option"] | {"same_start": local.same_start},
+            "number of parameters just frozen": len(self._frozen),
+            "meetings under way": str([(number, len(cards)) for number, cards in rounds.save()]),
+        }
+        session.step = self.steps
+        same = open_session(session, layout, description, start.digest, local.max_grad_norm)
+        rounds.overlaps = may_overlap(session)
+        return start.settle(same, self.steps == 0)
 
     def _anchor_at_parameters(self, params: Any) -> None:
         views, chosen = self._state.views(), set(params)

@@ -118,18 +118,18 @@ class State(Store):
         sums.zero_()
         return list(torch.linalg.vector_norm(by_block, dim=3, keepdim=True) * math.sqrt(self._stride))
 
-    def ages(self, columns: slice, step: int) -> Tensor:
-        """For each parameter in a fragment, the steps since it was `used`."""
-        ages = [step - self.used[number] for number in self.layout.within(columns)]
+    def ages(self, columns: slice, step: int, unit: float) -> Tensor:
+        """For each parameter in a fragment, the time since it was `used`, in units of so many steps."""
+        ages = [(step - self.used[number]) / unit for number in self.layout.within(columns)]
         return upload(torch.tensor(ages, device="cpu"), self.layout.device, self.layout.dtype).expand(
             self.layout.rows, -1
         )
 
-    def hear_ages(self, columns: slice, ages: Tensor, step: int) -> float:
+    def hear_ages(self, columns: slice, ages: Tensor, step: int, unit: float) -> float:
         """Take in such ages, as they were at `step`. Returns the greatest."""
         heard = ages.cpu()
         for number, age in zip(self.layout.within(columns), heard.amin(dim=0).tolist(), strict=True):
-            self.used[number] = max(self.used[number], step - age)
+            self.used[number] = max(self.used[number], step - age * unit)
         return float(heard.max())
 
     def spread(self, values: Tensor, columns: slice) -> Tensor:

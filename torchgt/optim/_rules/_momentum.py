@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...topology._topology import mixing_of
 from .._interface import Step, Traits, Workspace
+from .._interface._workspace import allow_haste
 from ._gossip import Gossip
 from ._tracking import Tracking
 
@@ -41,6 +42,7 @@ class MomentumTracking(Tracking):
             least_kept = min(weights.diagonal().min() for weights in mixing_of(work.topology).entries)
             self._mixing = 1 / max(1 - float(least_kept), 0.5)
             self._gain = SIGNS_GAIN * self._mixing
+        allow_haste(self.tracker, MIXING / GAIN)
         self.corrected = work.scratch()
         work.lend(lambda: self.corrected)
 

@@ -1,37 +1,20 @@
 """Which run a node trains, and giving a run's state to those that lack it."""
 
 import dataclasses
-import json
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 from ..._errors import CommunicationError, Disagreement
 from ..._overlay._connection import Connection
 from ..._overlay._mail import is_responsive
-from ..._overlay._messages import NEVER, Card, Reply, Request, Spot, printable
+from ..._overlay._messages import NEVER, Card, Spot
 from ..._overlay._roster import log
 from .._member import Member
 from .._progress import Progress
-from .._schedules import Schedulers
+from ._copies import Download, Keeper, Uploads
 from ._runs import Run, intrusion
 
 _CALL_IT = "Call torchgt.catch_up({'model': model, 'optimizer': optimizer}, comm) before the loop"
-
-
-class Keeper(Schedulers, Protocol):
-    """The objects that all nodes of a run share."""
-
-    def request(self) -> dict[str, Any]:
-        """What a node that is to give the state must know of this one."""
-
-    def objection(self, request: Mapping[str, Any]) -> str: ...
-    def flaw(self) -> str: ...
-    def order(self) -> list[list[str]]: ...
-    def largest_copy(self) -> int: ...
-    def copy(self) -> Sequence[np.ndarray]: ...
-    def restore(self, data: np.ndarray) -> None: ...
 
 
 class Handover:
@@ -51,6 +34,7 @@ class Handover:
         self.saved: tuple[str, float] | None = None
         self.is_outdated = False
         self._flawed: dict[str, str] = {}  # by their ids, what was not finite in some donors' states
+        self._uploads = Uploads(member, progress)
         progress.before_loop, progress.before_step = self.ensure_start, self.follow
         progress.at_rest, self._peer.on_request = self.serve, self._asked
 
@@ -100,12 +84,13 @@ class Handover:
             return all(card.offer < 0 for card in cards) or any(card.begun and card.run for card in cards)
 
         with member.turn():  # so that in a new run, nobody starts before the others have its start
-            member.wait(all_have_it)
+            member.wait(all_have_it, progress=member.transfers)
         self.follow()
 
     def _find_start(self, flaw: str) -> None:
         member, roster, driver = self._member, self._roster, self._member.driver
         patience, lost = driver.now() + member.timeout, ""
+        failed: dict[str, float] = {}  # when a copy from each donor first broke off
         self._flawed.clear()
 
         def can_decide() -> bool:
@@ -122,7 +107,7 @@ class Handover:
 
         while True:
             with member.turn(fresh=True):
-                if not member.wait(can_decide, 2 * member.timeout):
+                if not member.wait(can_decide, 2 * member.timeout, member.transfers):
                     raise CommunicationError(
                         f"node {member.node} found no neighbor to catch up from. Have every node call "
                         "catch_up, and check that this one can be linked to a node that is training"
@@ -153,6 +138,11 @@ class Handover:
             link, card = donors[0]
             if self._copy_from(link, card):
                 return
+            if driver.now() - failed.setdefault(card.id, driver.now()) >= member.timeout:
+                raise CommunicationError(
+                    f"node {member.node} has tried for over {member.timeout:g} s to copy the run's state "
+                    f"from node {card.node}, but the link keeps failing. Check that link, or raise timeout"
+                )
             lost = f"node {card.node} went away while node {member.node} was copying the run's state"
             if card.id in self._flawed:
                 lost = f"the run's state is not finite on node {card.node}, where {self._flawed[card.id]}"
@@ -225,16 +215,10 @@ class Handover:
         """False if that node went away, or its state is not finite."""
         member, keeper, driver = self._member, self.keeper, self._member.driver
         assert keeper is not None
-        request = np.frombuffer(json.dumps(keeper.request()).encode(), np.uint8)
-        with member.turn():
-            link.reply, link.reply_limit, link.advanced = None, keeper.largest_copy(), driver.now()
-            link.post(Request(len(request)), [request])
-            while not member.wait(lambda: link.reply or link.is_closed):
-                if driver.now() - link.advanced >= member.timeout:
-                    self._peer.closed(link.handle, "it did not send the state")
-            reply, link.reply = link.reply, None
-        if reply is None:
+        download = Download(member, link, card.node, keeper)
+        if (reply := download.run()) is None:
             return False
+        link = download.link
         header, data = reply
         if header.refusal or not header.run:
             raise Disagreement(
@@ -274,35 +258,4 @@ class Handover:
             self._member.driver.aside(lambda: self.serve(lambda: self._progress.total is None))
 
     def serve(self, may: Callable[[], bool] = lambda: True) -> None:
-        """Answer all requests with one copy of the state."""
-        driver, links = self._member.driver, self._peer.links
-        if all(link.request is None for link in list(links.values())):
-            return
-        with driver.steady:
-            with driver.turn(idle=True):
-                requests = {
-                    link: link.request for link in links.values() if link.request is not None and may()
-                }
-                own = self._roster.own
-                about = own.run, own.born, own.live, self._progress.position, self._peer.work, own.changed
-            refusals = {link: self._objection(request) for link, request in requests.items()}
-            buffers: Sequence[np.ndarray] = ()
-            flaw = ""
-            try:
-                if self.keeper and not all(refusals.values()) and not (flaw := self.keeper.flaw()):
-                    buffers = self.keeper.copy()
-            except Exception as error:  # another's request must not end this node's training
-                refusals = dict.fromkeys(refusals, f"its state could not be copied ({error!r})")
-        with driver.turn():
-            for link, refusal in refusals.items():
-                if not link.is_closed:
-                    sent, link.request = () if refusal else buffers, None
-                    link.post(Reply(sum(map(len, sent)), printable(refusal), printable(flaw), *about), sent)
-
-    def _objection(self, request: np.ndarray) -> str:
-        if self.keeper is None:
-            return "it has no state to give"
-        try:
-            return self.keeper.objection(json.loads(request.tobytes()))
-        except (ValueError, RecursionError, TypeError, LookupError, AttributeError):
-            return "it could not read the request"
+        self._uploads.serve(self.keeper, may)

@@ -1,4 +1,4 @@
-"""Training with Lightning, which `import torchgt` alone does not load."""
+"""Lightning's strategy, with gossip in place of DDP."""
 
 import contextlib
 import functools
@@ -9,28 +9,29 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelPruning
+from lightning.pytorch.plugins import MixedPrecision, Precision
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-try:
-    from lightning.pytorch import Trainer
-    from lightning.pytorch.callbacks import ModelPruning
-    from lightning.pytorch.plugins import MixedPrecision, Precision
-    from lightning.pytorch.strategies import DDPStrategy
-    from lightning.pytorch.trainer.states import TrainerFn
-    from lightning.pytorch.utilities.exceptions import SIGTERMException
-except ImportError as error:
-    raise ImportError("torchgt.lightning needs Lightning: pip install 'torchgt[lightning]'") from error
-
-from ._checkpoint import load_checkpoint, save_checkpoint
-from ._checkpoint._files import Files
-from ._models._collectives import broadcast
-from ._models._metrics import mean_metrics
-from ._utils._internals import monitoring_methods, replace_sigterm_broadcasts, set_received_sigterm
-from .comm import DistributedCommunicator, _default
-from .comm._communicator import network_of
-from .data._place import after_pass
-from .optim._base import NetworkOptimizer, facts_of, steps_of
-
-__all__ = ["GossipStrategy"]
+from .._checkpoint import load_checkpoint, save_checkpoint
+from .._checkpoint._files import Files
+from .._checkpoint._open import own_files
+from .._models._collectives import broadcast
+from .._models._metrics import mean_metrics
+from .._utils._internals import (
+    goes_by_time,
+    monitoring_methods,
+    replace_sigterm_broadcasts,
+    set_received_sigterm,
+)
+from ..comm import Communicator, DistributedCommunicator, OpenCommunicator, _default
+from ..comm._communicator import alone, network_of
+from ..data._place import after_pass
+from ..optim._base import NetworkOptimizer, facts_of, steps_of
+from ._sites import Sites
 
 _BATCHES_BETWEEN_CHECKS = 50  # for SIGTERM, where the optimizer's own messages cannot carry word of it
 
@@ -43,6 +44,8 @@ class GossipStrategy(DDPStrategy):
 
     Args:
         topology, timeout: As for `DistributedCommunicator`. The process group gets that timeout too.
+        comm: From `torchgt.connect`, in place of those two. Each site then runs the plain script on one device,
+            at its own pace, and may join late or start again. All end `fit` with their mean model.
         options: `DDPStrategy`'s `accelerator`, `parallel_devices`, `cluster_environment`, `precision_plugin`
             and `process_group_backend`.
 
@@ -50,10 +53,15 @@ class GossipStrategy(DDPStrategy):
         comm: The communicator, from the time the processes have started. It is what `comm=None` then means.
     """
 
-    comm: DistributedCommunicator
+    comm: Communicator
 
     def __init__(
-        self, topology: Any = None, *, timeout: timedelta = timedelta(minutes=10), **options: Any
+        self,
+        topology: Any = None,
+        *,
+        timeout: timedelta = timedelta(minutes=10),
+        comm: OpenCommunicator | None = None,
+        **options: Any,
     ) -> None:
         known = "accelerator parallel_devices cluster_environment precision_plugin process_group_backend"
         if unknown := sorted(options.keys() - set(known.split())):
@@ -61,7 +69,15 @@ class GossipStrategy(DDPStrategy):
                 f"GossipStrategy does not take {unknown[0]!r}: it has no DDP wrapper, writes its own "
                 "checkpoints, and cannot use spawned processes, which hand back rank 0's model alone"
             )
+        if comm is not None and not isinstance(comm, OpenCommunicator):
+            raise TypeError(f"comm must be from torchgt.connect, got {type(comm).__name__}; or leave it out")
+        if comm is not None and topology is not None:
+            raise ValueError("comm has a topology of its own; give yours to torchgt.connect instead")
         super().__init__(timeout=timeout, **options)
+        self._is_open = comm is not None
+        self._sites: Sites | None = None
+        if comm is not None:
+            self.comm = comm
         self._topology, self._comm_timeout = topology, timeout
         self._undo = contextlib.ExitStack()
 
@@ -69,7 +85,20 @@ class GossipStrategy(DDPStrategy):
     def register_strategies(cls, strategy_registry: Any) -> None:
         """DDP's names stay DDP's."""
 
+    def _configure_launcher(self) -> None:
+        if not self._is_open:
+            super()._configure_launcher()
+
     def setup_distributed(self) -> None:
+        if self._is_open:
+            self.set_world_ranks()
+            if self.world_size > 1:
+                raise ValueError(
+                    f"on an open network, GossipStrategy needs one process at each site, but here are "
+                    f"{self.world_size}; pass devices=1 to Trainer"
+                )
+            self._undo.enter_context(_default.standing_for_none(self.comm))
+            return
         super().setup_distributed()
         if not hasattr(self, "comm"):
             self.comm = DistributedCommunicator(self._topology, timeout=self._comm_timeout)
@@ -84,28 +113,49 @@ class GossipStrategy(DDPStrategy):
             self.model_to_device()
             self.setup_precision_plugin()
             return
+        if self._is_open:
+            self._sites = sites = Sites(trainer, self.comm)
+            self._undo.callback(setattr, self, "_sites", None)
+            self._wrap(trainer.fit_loop, "run", sites.fit)
+            self._wrap(trainer.fit_loop.epoch_loop, "advance", sites.advance)
         super().setup(trainer)
         ours: list[Any] = self.optimizers
         for optimizer in ours:
             _check_options(trainer, optimizer)
         if self.world_size > 1:
             self._undo.callback(_Sigterm(trainer, self.comm, ours).undo)
+        if self.world_size > 1 or self._is_open:
             self._decide_together(trainer)
         if isinstance(plugin := self.precision_plugin, MixedPrecision):
             # Its own refuses to clip for an optimizer that can unscale gradients itself.
             self._replace(plugin, "clip_gradients", functools.partial(Precision.clip_gradients, plugin))
             if plugin.scaler is not None and trainer.lightning_module.automatic_optimization:
                 self._wrap(plugin, "optimizer_step", _step, plugin.scaler)
-        if trainer.ckpt_path is None and trainer.global_step == 0:
+        if trainer.ckpt_path is None and trainer.global_step == 0 and not self._is_open:
             assert self.model is not None
             broadcast(self.model, self.comm)
+
+    def process_dataloader(self, dataloader: Any) -> Any:
+        assert self.lightning_module is not None
+        is_for_training = self.lightning_module.trainer.training
+        return self._sites.repeating(dataloader) if self._sites and is_for_training else dataloader
+
+    def _company(self) -> Communicator:
+        """The nodes that decide together now."""
+        return self._sites.loop.company() if self._sites else self.comm
+
+    @property
+    def _writers(self) -> Communicator:
+        """The nodes whose checkpoints belong together. Each site of an open network has its own."""
+        return alone() if self._is_open else self.comm
 
     def _decide_together(self, trainer: Trainer) -> None:
         """Lightning takes it for granted that all processes see much the same metrics, and equal weights."""
         ways = {"returns all": _return_means, "returns one": _return_mean, "takes one": _take_mean}
         for owner, name, way in monitoring_methods(trainer):
-            if hasattr(owner, name):  # a checkpoint callback of another kind need not have it
-                self._wrap(owner, name, ways[way], self.comm)
+            # A checkpoint callback of another kind need not have it, and each site has its own clock.
+            if hasattr(owner, name) and not (self._is_open and goes_by_time(owner)):
+                self._wrap(owner, name, ways[way], self._company)
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, ModelPruning):
                 self._wrap(callback, "apply_pruning", self._prune)
@@ -116,7 +166,7 @@ class GossipStrategy(DDPStrategy):
         assert self.model is not None
         buffers = self.model.named_buffers()
         if masks := [buffer for name, buffer in buffers if name.endswith("_mask")]:
-            broadcast(masks, self.comm)
+            broadcast(masks, self._company())
 
     def _wrap(self, owner: Any, name: str, around: Any, *given: Any) -> None:
         self._replace(owner, name, functools.partial(around, *given, getattr(owner, name)))
@@ -169,9 +219,8 @@ class GossipStrategy(DDPStrategy):
         self._agree_on(checkpoint_path, "load_checkpoint")
         # Lightning makes its links on node 0's disk alone.
         path = Path(checkpoint_path)
-        target = network_of(self.comm).gather(path.is_symlink() and str(path.readlink()), "load_checkpoint")[
-            0
-        ]
+        own = path.is_symlink() and str(path.readlink())
+        target = network_of(self._writers).gather(own, "load_checkpoint")[0]
         values = load_checkpoint(path.parent / target if target else checkpoint_path, {}, comm=self.comm)
         if "lightning" not in values:
             raise FileNotFoundError(
@@ -183,14 +232,16 @@ class GossipStrategy(DDPStrategy):
     def remove_checkpoint(self, filepath: Any) -> None:
         self._agree_on(filepath, "remove_checkpoint")
         _remove_link(Path(filepath))
-        Files(filepath, self.comm.nodes).prune(keep=())
+        files = Files(filepath, self.comm.nodes)
+        (files := own_files(files) if self._is_open else files).prune(keep=())
         with contextlib.suppress(OSError):  # on a shared disk, the last node out succeeds
+            files.directory.rmdir()
             Path(filepath).rmdir()
 
     def _agree_on(self, path: Any, call: str) -> None:
         """Saving or removing different checkpoints would break them all."""
-        network_of(self.comm).roll_call(call, {})
-        if len(names := sorted(set(network_of(self.comm).gather(Path(path).name, call).values()))) > 1:
+        (network := network_of(self._writers)).roll_call(call, {})
+        if len(names := sorted(set(network.gather(Path(path).name, call).values()))) > 1:
             raise ValueError(
                 f"the nodes mean different checkpoints in {call}() ({names[0]}, {names[1]}); give every "
                 "node the same names for them, and the same ModelCheckpoint"
@@ -203,7 +254,7 @@ class _Sigterm:
     Lightning does so with a broadcast before every batch, which would make each node wait for all others.
     """
 
-    def __init__(self, trainer: Trainer, comm: DistributedCommunicator, ours: list[NetworkOptimizer]) -> None:
+    def __init__(self, trainer: Trainer, comm: Communicator, ours: list[NetworkOptimizer]) -> None:
         self._trainer, self._comm, self._optimizers = trainer, comm, ours
         self._received, self._batches = False, 0
         self.undo = replace_sigterm_broadcasts(trainer, self._on_signal, self._before_batch)
@@ -227,20 +278,27 @@ class _Sigterm:
             raise SIGTERMException
 
 
-def _return_means(comm: DistributedCommunicator, find: Callable[..., Any], *args: Any) -> dict[str, Any]:
+Company = Callable[[], Communicator]
+
+
+def _return_means(company: Company, find: Callable[..., Any], *args: Any) -> dict[str, Any]:
     metrics = find(*args)
-    return metrics | _means(metrics, comm)
+    return metrics | _means(metrics, company())
 
 
-def _return_mean(comm: DistributedCommunicator, find: Callable[..., Any], name: str) -> Any:
-    return _means({name: find(name)}, comm).get(name)
+def _return_mean(company: Company, find: Callable[..., Any], name: str) -> Any:
+    return _means({name: find(name)}, company()).get(name)
 
 
-def _take_mean(comm: DistributedCommunicator, judge: Callable[..., Any], value: torch.Tensor) -> Any:
-    return judge(_means({"": value}, comm)[""])
+def _take_mean(company: Company, judge: Callable[..., Any], value: torch.Tensor) -> Any:
+    """Early stopping. A site that came late has waited for less long, and stops with the others."""
+    stops, reason = judge(_means({"": value}, company())[""])
+    if (network := network_of(company())).is_open:
+        stops = any(network.gather(bool(stops), "early_stopping").values())
+    return stops, reason
 
 
-def _means(metrics: dict[str, Any], comm: DistributedCommunicator) -> dict[str, torch.Tensor]:
+def _means(metrics: dict[str, Any], comm: Communicator) -> dict[str, torch.Tensor]:
     means = mean_metrics(metrics, comm, "average_metrics")
     return {
         name: own.new_full(own.shape, mean)
