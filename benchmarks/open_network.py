@@ -1,6 +1,9 @@
 """An open network in real processes, over encrypted links. It needs Linux.
 
 soak       hundreds of kills, freezes and returns: hangs, wrong answers and leaks. Any sets the exit code
+loco-soak  the same with GTLoCo
+thin-link  GTLoCo on the race's task and thin link: calm, with a slow node, and with restarts. It needs root
+two-sites  the tutorial over 20 Mbit/s and 50 ms, with a restart. It needs root and torchgt[transformers]
 pace       what a fault every 30 s costs the other nodes
 slow-node  a GPT with one slow node, against training in lockstep
 churn      the GPT's final loss with nodes coming and going
@@ -18,9 +21,9 @@ import torch
 from _harness import fortunes, measuring, processes
 from _harness.measuring import count
 from _harness.recipes import gpt, positive
-from _open import costs, faults, training
+from _open import costs, faults, thin_link, training, two_sites
 
-PARTS = "soak", "pace", "slow-node", "churn", "memory", "newcomer"
+PARTS = "soak", "loco-soak", "thin-link", "two-sites", "pace", "slow-node", "churn", "memory", "newcomer"
 
 
 def main() -> None:
@@ -33,12 +36,13 @@ def main() -> None:
     add("--seeds", type=count, default=3, help="for churn (3)")
     add("--target", type=positive, default=2.6, help="the loss to reach with a slow node (2.6)")
     add("--mbit", type=count, default=1000, help="of the newcomer's link (1000)")
+    add("--model", default="distilbert/distilgpt2", help="at the two sites; or a folder (%(default)s)")
     add("--fortunes", type=Path, default=fortunes.FOLDER, metavar="DIR", help="(%(default)s)")
     if quick := parser.parse_args().quick:
         parser.set_defaults(faults=3, pace_faults=1, seeds=1, target=5.4)
     args = parser.parse_args()
     try:
-        if {"slow-node", "churn"} & set(args.parts):
+        if {"slow-node", "churn", "thin-link", "two-sites"} & set(args.parts):
             fortunes.load(args.fortunes, training.NODES)
     except ValueError as error:
         parser.error(str(error))
@@ -47,6 +51,9 @@ def main() -> None:
     job = replace(job, size=gpt.Size(1, 32), steps=40, step_time=0.02) if quick else job
     parts: dict[str, Callable[[], tuple[str, Any]]] = {
         "soak": lambda: faults.soak(args.faults, quick, args.seed),
+        "loco-soak": lambda: faults.soak(args.faults, quick, args.seed, sync_every=4),
+        "thin-link": lambda: thin_link.measure(args),
+        "two-sites": lambda: two_sites.measure(args),
         "pace": lambda: faults.pace(args.pace_faults, quick, args.seed),
         "slow-node": lambda: training.slow_node(args, job, args.target),
         "churn": lambda: training.churn(args, replace(job, steps=200 if quick else 600), args.seeds),
@@ -56,7 +63,7 @@ def main() -> None:
     results = {name: parts[name]() for name in args.parts}
     text = "\n\n".join(text for text, _ in results.values())
     measuring.report(args.out, "open_network", text, {name: data for name, (_, data) in results.items()})
-    if "soak" in results and not results["soak"][1]["right"]:
+    if not all(data["right"] for name, (_, data) in results.items() if name.endswith("soak")):
         sys.exit(1)
 
 

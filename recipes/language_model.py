@@ -225,8 +225,7 @@ def complete(args: argparse.Namespace) -> None:
     args.out = args.out or Path("runs/language_model", "" if args.node is None else f"node-{args.node}")
     if args.lora and args.model is None:
         raise InputError("--lora adapts a pretrained model; name one with --model")
-    if args.model is not None and Path(args.model).resolve() == (args.out / "model").resolve():
-        raise InputError(f"the result would overwrite --model {args.model}; choose another --out")
+    pretrained.refuse_overwriting(args.model, args.out / "model")
     mode = "from scratch" if args.model is None else "LoRA" if args.lora else "whole"
     for option, value in DEFAULTS[mode].items():
         setattr(args, option, getattr(args, option) or value)

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import json
 import logging
-import multiprocessing
 import os
 import pickle
 import secrets
@@ -20,6 +19,7 @@ from typing import Any
 
 import torch
 from _harness import limited_links
+from _harness.relay import LongLink
 
 import torchgt
 
@@ -63,8 +63,7 @@ class Crew:
             f"{limited_links.address_of(node) if host.namespace else '127.0.0.1'}:{port}"
             for node, (host, port) in enumerate(zip(hosts, free_ports(len(hosts)), strict=True))
         ]
-        self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(["torch", "torch._dynamo", "torchgt"])
+        self._context = limited_links.fork_server()
         self.running: dict[int, Any] = {}
         (folder / "reports").touch()
 
@@ -112,7 +111,7 @@ class Crew:
 
 
 @contextlib.contextmanager
-def assembled(places: int, mbit: int | None = None) -> Iterator[Crew]:
+def assembled(places: int, mbit: int | LongLink | None = None) -> Iterator[Crew]:
     """On loopback, or on links of this rate. Leaving the block ends whatever still runs."""
     with limited_links.hosts(places, mbit) as hosts, tempfile.TemporaryDirectory(prefix="torchgt-") as name:
         crew = Crew(hosts, Path(name))

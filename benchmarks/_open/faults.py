@@ -26,6 +26,7 @@ class Job:
     steps: int = 10**9
     meet_every: int | None = None
     timeout: float = 300.0
+    sync_every: int | None = None  # for GTLoCo, in place of GTSGD
 
 
 def work(site: Site, job: Job, min_nodes: int) -> None:
@@ -35,7 +36,11 @@ def work(site: Site, job: Job, min_nodes: int) -> None:
     targets = torch.randn(job.nodes, job.size, generator=generator, dtype=torch.float64)
     x = torch.zeros(job.size, dtype=torch.float64, requires_grad=True)
     with site.connect(job.timeout, min_nodes=min_nodes) as comm:
-        optimizer = torchgt.GTSGD([x], lr=0.2, comm=comm)
+        optimizer: torch.optim.Optimizer
+        if job.sync_every:
+            optimizer = torchgt.GTLoCo(torch.optim.SGD([x], lr=0.1), job.sync_every, comm=comm)
+        else:
+            optimizer = torchgt.GTSGD([x], lr=0.2, comm=comm)
         torchgt.catch_up({"optimizer": optimizer}, comm)
         for step in comm.steps(job.steps, meet_every=job.meet_every):
             time.sleep(job.step_time)
@@ -75,16 +80,18 @@ def disturb(
     return faults
 
 
-def soak(count: int, quick: bool, seed: int) -> tuple[str, dict[str, Any]]:
-    interval, step_time = 1.0, 0.01 if quick else 0.2
-    steps = round((count * interval + 6) / step_time) + 300
-    job = Job(4, 64, step_time, steps, 20, 6) if quick else Job(8, 2**17, step_time, steps, 20, 6)
+def soak(count: int, quick: bool, seed: int, sync_every: int | None = None) -> tuple[str, dict[str, Any]]:
+    """With `sync_every`, a round takes as long as a step does without."""
+    interval, finer = 1.0, sync_every or 1
+    step_time = (0.01 if quick else 0.2) / finer
+    steps = round((count * interval + 6) / step_time) + (600 * finer if sync_every else 300)
+    job = Job(*(4, 64) if quick else (8, 2**17), step_time, steps, 20 * finer, 6, sync_every)
     with assembled(job.nodes) as crew:
         for node in range(job.nodes):
             crew.start(node, work, job, job.nodes)
         crew.wait_for_step(20)
         faults = disturb(crew, job, count, interval, 1 if quick else 5, seed)
-        crew.finish(120 + 4 * steps * step_time)
+        crew.finish(120 + 8 * steps * step_time)
         errors = [each["error"] for each in crew.reports("error")]
         means = [each["is_mean"] for each in crew.reports("is_mean")]
         watched = [each for each in crew.reports("threads") if each["node"] >= job.nodes - WITNESSES]
@@ -98,8 +105,8 @@ def soak(count: int, quick: bool, seed: int) -> tuple[str, dict[str, Any]]:
     ]
     kinds = Counter(kind for kind, *_ in faults)
     text = (
-        f"{kinds['kill']} kills and {kinds['freeze']} freezes on {job.nodes} nodes, with updates of "
-        f"{16 * job.size / 1e6:.1f} MB. {len(errors)} nodes finished, with squared errors up to "
+        f"{'GTLoCo' if sync_every else 'GTSGD'}: {kinds['kill']} kills and {kinds['freeze']} freezes on "
+        f"{job.nodes} nodes, with a model of {8 * job.size / 1e6:.1f} MB. {len(errors)} nodes finished, with squared errors up to "
         f"{max(errors):.1e}. Of {len(means)} averages, {means.count(False)} were wrong.\n\n"
     ) + measuring.table(
         ["a node that is never killed", "before", "1st quarter", "2nd", "3rd", "4th", "after"], rows

@@ -142,14 +142,18 @@ def train(
         loss = partial(_stacked_loss, models)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, setting.steps)
 
-    run = Run()
+    run, sent = Run(), 0  # in steps, and not for evaluation
     batches: Iterator[list[Tensor]] = islice(chain.from_iterable(repeat(loader)), setting.steps)
     for step, (images, labels) in enumerate(batches, 1):
         optimizer.zero_grad()
         loss(images.to(job.device), labels.to(job.device)).backward()
         is_due = step % math.ceil(setting.steps / _EVALUATIONS) == 0 or step == setting.steps
         try:
+            before = comm.bytes_sent
             optimizer.step()
+            if is_due:
+                comm.wait()
+            sent += comm.bytes_sent - before
             if is_due and models is not None:
                 model.load_state_dict(torchgt.average_state_dict(models, comm))
         except FloatingPointError:
@@ -171,7 +175,7 @@ def train(
     score = accuracy(model, data.train)
     run.diverged = math.isnan(score)
     run.train_accuracy = 0.0 if run.diverged else score
-    run.bytes_sent = comm.average(torch.full((len(comm.nodes),), comm.bytes_sent / len(comm.nodes))).item()
+    run.bytes_sent = comm.average(torch.full((len(comm.nodes),), sent / len(comm.nodes))).item()
     return run
 
 

@@ -40,8 +40,6 @@ def check_flags(args: argparse.Namespace) -> None:
         raise InputError("--inner is the optimizer inside GTLoCo; give --sync-every too")
     if args.sync_every and args.compressor:
         raise InputError("--sync-every sends 4 bits a number by itself; leave --compressor out")
-    if args.sync_every and args.node is not None:
-        raise InputError("--sync-every needs nodes in lockstep; leave --node out, and start with torchrun")
 
 
 def can_stack(args: argparse.Namespace) -> bool:

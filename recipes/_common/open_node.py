@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 import torchgt
-from _common import corpora, gpt, language
+from _common import corpora, gpt, language, local_steps
 from _common.cli import InputError, integer, show
 
 MEETINGS = 10
@@ -62,9 +62,7 @@ def train(
     evaluate: Callable[[nn.Module, int], float],
 ) -> None:
     """`evaluate` is given the mean of the nodes that are present, which `module` holds in the end."""
-    optimizer = torchgt.GTAdamW(
-        module.parameters(), lr=args.lr, betas=(0.9, 0.95), comm=comm, compressor=args.compressor
-    )
+    optimizer = local_steps.optimizer(args, module.parameters(), comm)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(gpt.warm_up_and_decay, steps=args.steps))
     state = {"model": module, "optimizer": optimizer, "schedule": schedule}
     torchgt.load_checkpoint(args.out / "checkpoints", state)

@@ -1,6 +1,7 @@
 """A Hugging Face causal language model, to fine-tune whole or with LoRA."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,10 @@ class Trainable(nn.Module):
         return self._logits(self.weights, tokens)
 
 
-def load(name: str, lora_rank: int | None, context: int, device: torch.device) -> LanguageModel:
-    """From the hub or a folder, in float32 and with dropout off."""
+def checked(name: str, context: int) -> tuple[Any, Any]:
+    """The model, in float32, and its tokenizer, from the hub or a folder."""
     try:
-        import peft
+        import peft  # noqa: F401
         import transformers
     except ImportError as error:
         raise InputError(f"--model needs {error.name}; pip install 'torchgt[transformers]'") from error
@@ -54,22 +55,38 @@ def load(name: str, lora_rank: int | None, context: int, device: torch.device) -
             "model, such as distilbert/distilgpt2"
         ) from error
     _check(name, model, tokenizer, context)
+    return model, tokenizer
+
+
+def encode(tokenizer: Any, text: str) -> Tensor:
+    parts = (text[at : at + _CHARACTERS_AT_ONCE] for at in range(0, len(text), _CHARACTERS_AT_ONCE))
+    tokens = (tokenizer.encode(part, add_special_tokens=False, verbose=False) for part in parts)
+    return torch.cat([torch.tensor(each, dtype=torch.int32) for each in tokens])
+
+
+def refuse_overwriting(name: str | None, result: Path) -> None:
+    if name is not None and Path(name).resolve() == result.resolve():
+        raise InputError(f"the result would overwrite --model {name}; choose another --out")
+
+
+def load(name: str, lora_rank: int | None, context: int, device: torch.device) -> LanguageModel:
+    """With dropout off."""
+    model, tokenizer = checked(name, context)
     if lora_rank:
+        import peft
+
         config = peft.LoraConfig(r=lora_rank, lora_alpha=2 * lora_rank, target_modules="all-linear")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "fan_in_fan_out")  # PEFT sets it for GPT-2, and says so
             model = peft.get_peft_model(model, config)
 
-    def encode(text: str) -> Tensor:
-        parts = (text[at : at + _CHARACTERS_AT_ONCE] for at in range(0, len(text), _CHARACTERS_AT_ONCE))
-        tokens = (tokenizer.encode(part, add_special_tokens=False, verbose=False) for part in parts)
-        return torch.cat([torch.tensor(each, dtype=torch.int32) for each in tokens])
-
     def save(folder: Path) -> None:
         (model.merge_and_unload() if lora_rank else model).save_pretrained(folder)
         tokenizer.save_pretrained(folder)
 
-    return LanguageModel(Trainable(model.to(device).eval()), encode, tokenizer.decode, save)
+    return LanguageModel(
+        Trainable(model.to(device).eval()), partial(encode, tokenizer), tokenizer.decode, save
+    )
 
 
 @torch.no_grad()

@@ -132,14 +132,16 @@ def train(
     nodes = Nodes(model, comm, seed)
     loop = solver_loop(method, nodes, step_size)
     optimum = problem.optimum.to(device)
-    result = Result(str(step_size))
+    result, measuring = Result(str(step_size)), 0  # the bytes of this function's own averages
     for epoch in range(epochs + 1):
         if not nodes.advance(loop, epoch):
             result.diverged = True
             return result
         distances = (nodes.points() - optimum).square().sum(dim=1)
-        sent = torch.full_like(distances, comm.bytes_sent / len(distances))
+        training = comm.bytes_sent - measuring
+        sent = torch.full_like(distances, training / len(distances))
         residual, bytes_sent = comm.average(torch.stack([distances, sent], dim=1)).tolist()
+        measuring = comm.bytes_sent - training
         if not math.isfinite(residual):
             result.diverged = True
             return result

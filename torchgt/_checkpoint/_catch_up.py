@@ -22,9 +22,9 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
 
     Call it once on every node, after any `load_checkpoint` and before the loop. The node copies the models,
     the optimizer's moments and settings, and the schedulers from the neighbor that has taken the most steps,
-    which goes on training. Anything else in `state`, such as a loader's position, is not copied. If no node
-    is training yet, all take the newest checkpoint that any has loaded, or else the initial model of the node
-    with the lowest number.
+    which goes on training. It is not sent tensors that it has already, the state of `GTLoCo`'s inner
+    optimizer, or anything else in `state`, such as a loader's position. If no node is training yet, all take
+    the newest checkpoint that any has loaded, or else the initial model of the node with the lowest number.
 
     The node keeps `state`: it gives it to later arrivals, and when it skips steps, it steps its schedulers as
     often as the other nodes did. If it started afresh, and meets an older run before its own has been saved,

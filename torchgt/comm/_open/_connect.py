@@ -27,8 +27,8 @@ def connect(
 ) -> OpenCommunicator:
     """Join a network whose nodes come, go and step at their own pace. It needs no process group or launcher.
 
-    Give the result to `GTAdamW`, `GTSGD`, `DSGD`, `GTSAGA` or `GTSVRG`, call `catch_up`, and loop over
-    `comm.steps(total)`.
+    Give the result to `GTLoCo`, `GTAdamW`, `GTSGD`, `DSGD`, `GTSAGA` or `GTSVRG`, call `catch_up`, and loop
+    over `comm.steps(total)`. Or give it to `GossipTrainer` or `GossipStrategy`, which do that.
 
     Args:
         node: This node's number, from 0. The number of a node that has gone may be used again at once.
@@ -46,7 +46,8 @@ def connect(
             each node picks a few neighbors among those present.
         min_nodes: Wait until this many nodes are present, counting this one.
         timeout: The longest wait for other nodes: here, in a step, in `catch_up` and in a collective. A
-            neighbor is dropped once it has been silent for half of that, or for 10 seconds at most.
+            transfer that keeps moving may take longer. A neighbor is dropped once it has been silent for half
+            of that, or for 10 seconds at most.
 
     Raises:
         CommunicationError: If no peer answers or too few nodes come in time, if the node's number is in use,
