@@ -24,7 +24,7 @@ def samples(windows: Tensor) -> list[dict[str, Tensor]]:
 
 def train(args: argparse.Namespace) -> None:
     model, tokenizer = pretrained.checked(args.model, args.context + 1)
-    from transformers import TrainingArguments
+    from transformers import TrainingArguments, default_data_collator
 
     from torchgt.transformers import GossipTrainer
 
@@ -43,6 +43,7 @@ def train(args: argparse.Namespace) -> None:
         eval_steps=every,
         save_steps=every,
         save_total_limit=1,
+        dataloader_pin_memory=False,
     )
     with open_node.connected(args, args.nodes, None) as comm:
         trainer = GossipTrainer(
@@ -50,6 +51,7 @@ def train(args: argparse.Namespace) -> None:
             arguments,
             train_dataset=samples(corpus.train.unfold(0, args.context + 1, args.context)),
             eval_dataset=samples(corpora.validation_windows(corpus, VALIDATION_WINDOWS, args.context)),
+            data_collator=default_data_collator,
             processing_class=tokenizer,
             comm=comm,
             sync_every=args.sync_every,

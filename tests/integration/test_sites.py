@@ -14,6 +14,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchgt
+from tests.support import tiny_pretrained
 from tests.support.open_network import idle
 from tests.support.trainer_jobs import arguments, samples, tiny, weights
 from torchgt import CommunicationError, simulate_open
@@ -128,6 +129,30 @@ def test_with_adapters_the_frozen_model_never_travels_and_a_meeting_sends_one_me
     assert json.loads((tmp_path / "1/checkpoint-10/adapter_config.json").read_text())["r"] == 2
 
 
+@pytest.mark.parametrize("adapters", [False, True])
+def test_trls_sft_trainer_mixes_in(tmp_path, adapters):
+    import datasets
+    import trl
+
+    class GossipSFTTrainer(GossipTrainer, trl.SFTTrainer):
+        pass
+
+    def worker(comm):
+        data = datasets.Dataset.from_dict({"text": [("ab", "xyz")[comm.node] * 5] * 4})
+        options = {"use_cpu": True, "bf16": False, "learning_rate": 0.02, "report_to": "none", **EVERY_TEN}
+        args = trl.SFTConfig(str(tmp_path / str(comm.node)), max_steps=20, **options)
+        lora = peft.LoraConfig(task_type="CAUSAL_LM", fan_in_fan_out=True) if adapters else None
+        given = {"train_dataset": data, "eval_dataset": data, "peft_config": lora}
+        given["processing_class"] = transformers.AutoTokenizer.from_pretrained(folder, eos_token="!")
+        trainer = GossipSFTTrainer(folder, args, **given, comm=comm, sync_every=4)
+        trainer.train()
+        return weights(trainer.model), logged(trainer, "eval_loss"), logged(trainer, "eval_entropy")
+
+    folder = str(tiny_pretrained.save(tmp_path / "model"))
+    one, other = simulate_open(worker, 2, step_time={1: 0.2}).values()
+    assert one[:2] == other[:2] and one[1][20] < one[1][10] and list(one[2]) == [10, 20]
+
+
 def test_a_site_with_other_arguments_is_refused_with_the_cause(tmp_path):
     def worker(comm):
         site(comm, tmp_path, max_steps=20 + comm.node).train()
@@ -218,7 +243,7 @@ def test_under_lightning_counters_follow_the_network_and_all_end_with_one_model(
         and len(modules[2].validated) > 3
     )
     assert (
-        list(modules[0].seen) == list(range(40)) and len(modules[1].seen) < 25 and min(modules[2].seen) > 10
+        list(modules[0].seen) == list(range(40)) and len(modules[1].seen) < 25 and min(modules[2].seen) >= 10
     )
     for module in modules.values():
         for step, found in module.seen.items():

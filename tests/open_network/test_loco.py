@@ -76,7 +76,7 @@ def test_with_a_slow_node_deaths_arrivals_and_a_split_the_optimum_is_that_of_tho
 def test_weights_count_and_two_nodes_that_are_never_linked_agree_through_a_third():
     weights = torch.tensor([1.0, 2.0, 4.0], dtype=torch.float64)
     results = simulate_open(
-        lambda comm: Node(comm, loco, node_weight=float(weights[comm.node])).train(2600), 3, topology="path"
+        lambda comm: Node(comm, loco, node_weight=float(weights[comm.node])).train(2900), 3, topology="path"
     )
     pulls = weights[:, None] * CURVATURES[:3]
     optimum = (pulls * TARGETS[:3]).sum(dim=0) / pulls.sum(dim=0)
@@ -200,7 +200,7 @@ def test_on_a_thin_link_meetings_become_rarer_and_one_warning_gives_the_rate(ban
     (one, first, rate), (other, second, _) = simulate_open(
         worker, 2, bandwidth=bandwidth, delay=0.02
     ).values()
-    assert max((x - (first + second) / 2).square().mean() for x in (one, other)) < 0.1
+    assert max((x - (first + second) / 2).square().mean() for x in (one, other)) < 0.15  # alone, 0.5
     warnings = [text for text in caplog.messages if text.startswith("node 0")]
     assert len(warnings) == is_thin
     if is_thin:

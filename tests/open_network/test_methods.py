@@ -19,8 +19,9 @@ CHURN = [(1, "kill", 0), (2, "start", 3), (3, "start", 0), (4, "kill", 2)]
 
 @pytest.mark.parametrize("beta", [None, 0.9], ids=["GTSGD", "GTAdamW"])
 @pytest.mark.parametrize("times", [(0.1, 0.1013), (0.1, 0.3371)], ids=["even", "one slow"])
-def test_the_iterates_are_those_of_the_plain_recursion(times, beta):
-    order, iterates = [], []
+def test_the_iterates_are_those_of_the_plain_recursion(times, beta, monkeypatch):
+    order, iterates, slowness = [], [], round(times[1] / times[0])
+    monkeypatch.setattr("torchgt.comm._open._training.Training.slowness", lambda *_: slowness)
 
     def worker(comm):
         node = Node(comm, *((torchgt.GTAdamW, 0.05) if beta else ()), weight_decay=0)
@@ -36,7 +37,9 @@ def test_the_iterates_are_those_of_the_plain_recursion(times, beta):
     def gradient(i, x):
         return CURVATURES[i].numpy() * (x - TARGETS[i].numpy())
 
-    expected = alternating(gradient, np.zeros(SIZE), 0.05 if beta else 0.15, order[:60], beta)
+    expected = alternating(
+        gradient, np.zeros(SIZE), 0.05 if beta else 0.15, order[:60], beta, slowness if beta else 1
+    )
     np.testing.assert_allclose(iterates[:60], expected, rtol=0, atol=1e-12)
 
 
@@ -53,7 +56,7 @@ EXACT = {
     "RandomK": ({"compressor": RandomK(0.7)}, 1200),
     "GTAdamW": (
         {"kind": torchgt.GTAdamW, "lr": 0.02, "weight_decay": 0, "amsgrad": True, "betas": (0.5, 0.9)},
-        2800,
+        3150,
     ),
 }
 

@@ -309,7 +309,10 @@ def test_between_meetings_these_raise_at_once(misuse):
             "went on without it",
         ),
         (
-            lambda comm: [idle(comm, 1) for _ in comm.steps(12)] if comm.node else comm.average(1),
+            lambda comm: (
+                (node := Node(comm)).catch_up(),
+                [node.step() for _ in range(120)] if comm.node else comm.average(1),
+            ),
             "waited 4 s in average.*node 1 did not call it",
         ),
     ],

@@ -54,17 +54,18 @@ def test_a_link_that_never_gets_any_further_is_given_up_at_the_timeout():
     assert simulate_open(worker, 2, delay=0.05, events=[(1, "start", 1)], timeout=SHORT)[1] < 12
 
 
-def test_when_one_message_outlasts_the_timeout_the_steps_wait_and_the_link_is_blamed(caplog):
+@pytest.mark.parametrize("seed", range(2))
+def test_when_one_message_outlasts_the_timeout_the_steps_wait_and_the_link_is_blamed(caplog, seed):
     def worker(comm):
         x = torch.zeros(3000, requires_grad=True)
         optimizer = torchgt.GTSGD([x], lr=0.2, comm=comm)
-        for _ in comm.steps(130):
+        for _ in comm.steps(300):
             x.grad = x.detach() - 2 * comm.node
             optimizer.step()
         return x[0].item(), comm.average(torch.full((8000,), float(comm.node)))[0].item()
 
-    for x, mean in simulate_open(worker, 2, bandwidth=32e3, timeout=SHORT).values():
-        assert x == pytest.approx(1, abs=0.1) and mean == 0.5
+    for x, mean in simulate_open(worker, 2, bandwidth=32e3, timeout=SHORT, seed=seed).values():
+        assert x == pytest.approx(1, abs=0.03) and mean == 0.5
     assert caplog.text.count("node 0: its links are so slow") == 1
     assert "no neighbor has stepped" not in caplog.text and "is lost" not in caplog.text
 

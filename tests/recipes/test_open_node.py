@@ -1,4 +1,4 @@
-"""The language-model recipe as the nodes of an open network, as its tutorial runs it."""
+"""The language-model recipe as the nodes of an open network."""
 
 import json
 
@@ -10,25 +10,28 @@ from _open.crew import assembled
 from tests.support.open_network import SECRET
 
 
-def run(site, steps):
+def run(site, steps, *method):
     flags = ["--node", site.node, "--listen", site.addresses[site.node], "--peers", *site.addresses]
-    flags += ["--steps", steps, "--batch-size", 2, "--context", 16, "--compressor", "compact-4"]
+    flags += ["--steps", steps, "--batch-size", 2, "--context", 16, *method]
     language_model.main(list(map(str, [*flags, "--out", site.folder / str(site.node)])))
 
 
 @pytest.mark.alone
-def test_start_join_kill_return(monkeypatch):
+@pytest.mark.parametrize(
+    "method", [("--compressor", "compact-4"), ("--sync-every", 5)], ids=["GTAdamW", "GTLoCo"]
+)
+def test_start_join_kill_return(monkeypatch, method):
     monkeypatch.setenv("TORCHGT_SECRET", SECRET)
 
     def saves(node):
         return {path.parent.name for path in crew.folder.glob(f"{node}/checkpoints/*/*/*.pt")}
 
     with assembled(2) as crew:
-        crew.start(0, run, 800)
+        crew.start(0, run, 800, *method)
         crew.wait(lambda: saves(0))
-        crew.start(1, run, 800)
+        crew.start(1, run, 800, *method)
         crew.wait(lambda: saves(1))
-        crew.kill(0), crew.start(0, run, 800)
+        crew.kill(0), crew.start(0, run, 800, *method)
         crew.finish()
         models = [torch.load(crew.folder / f"{node}/model/gpt.pt") for node in range(2)]
         results = [json.loads((crew.folder / f"{node}/results.json").read_text()) for node in range(2)]

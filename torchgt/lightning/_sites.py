@@ -82,9 +82,9 @@ class Sites:
             "validation": validation,
         }
         start = catch_up_with(state, self._comm, settings | {"checkpointing": checkpoint_intervals(trainer)})
-        fit_loop.restarting = False  # whatever a checkpoint says, this site goes on at the network's step
+        # Whatever a checkpoint says, this site goes on at the network's step.
         for each in (fit_loop, fit_loop.epoch_loop, fit_loop.epoch_loop.val_loop):
-            each.reset_restart_stage()
+            each.on_iteration_done()
         self._move_to(start, has_begun=False)
         self.loop.begin(total, self._next_meeting)
         try:

@@ -3,10 +3,11 @@
 import numpy as np
 
 
-def alternating(gradient, start, lr, order, beta=None):
+def alternating(gradient, start, lr, order, beta=None, haste=1):
     """The iterate after each step in `order`, a list of 0 and 1, when every message arrives at once.
 
-    With `beta` the tracker is GTAdamW's momentum, and the step is Adam's with betas (beta, 0.999).
+    With `beta` the tracker is GTAdamW's momentum, and the step is Adam's with betas (beta, 0.999). The
+    shares are `haste` times larger than usual, which only the correction feels.
     """
     x, size = [start.copy(), start.copy()], len(start)
     tracker, correction, pushed, square = (np.zeros((2, size)) for _ in range(4))
@@ -14,7 +15,7 @@ def alternating(gradient, start, lr, order, beta=None):
 
     def send(i, with_share):
         if len(inbox[1 - i]) < 2:
-            share = tracker[i] / 2 if with_share and credit[i] else np.zeros(size)
+            share = haste * tracker[i] / 2 if with_share and credit[i] else np.zeros(size)
             credit[i] -= bool(with_share and credit[i])
             pushed[i] = share
             inbox[1 - i].append((x[i].copy(), share, work[i]))
@@ -34,7 +35,9 @@ def alternating(gradient, start, lr, order, beta=None):
             direction = tracker[i] = gradient(i, x[i]) + correction[i]
         else:
             correction[i] += 0.1 * change
-            tracker[i] = beta * (tracker[i] + 0.5 * change) + (1 - beta) * (gradient(i, x[i]) + correction[i])
+            tracker[i] = beta * (tracker[i] + 0.5 * change / haste) + (1 - beta) * (
+                gradient(i, x[i]) + correction[i]
+            )
             mean = tracker[i] / (1 - beta ** steps[i])
             square[i] = 0.999 * square[i] + 0.001 * mean**2 / (1 - beta)
             direction = mean / (np.sqrt(square[i] / (1 - 0.999 ** steps[i])) + 1e-8)

@@ -55,7 +55,7 @@ class Connection:
     name: The same at both ends.
     skew: How far its clock is ahead of this one's.
     heard, advanced: When the last frame came, and when a parcel last got further in either direction.
-    awaited: When a parcel last got further that some node waits for.
+    awaited: When a parcel that some node waits for last got further, or nearer to its turn.
     payload: The bytes of parcels that have been sent, and not yet counted elsewhere.
     cards: The ids of the cards that it has yet to be sent.
     inbox, posted, used: The updates that wait for a step, the count of those sent, and of those used up.
@@ -199,8 +199,9 @@ class Connection:
             each.clear()
 
     def _note_advance(self, header: Parcel, now: float) -> None:
+        """Any parcel may be what an awaited one, or its acknowledgment, is queued behind."""
         self.advanced = now
-        if _is_awaited(header):
+        if any(map(_is_awaited, (header, *self.under_way()))):
             self.awaited = now
 
     def _room(self) -> bool:

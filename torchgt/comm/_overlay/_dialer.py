@@ -21,7 +21,7 @@ class Target:
     """An address that the user gave or that such a name stands for, or a process that has a card.
 
     Attributes:
-        reached, answers: The id of the process that last answered, and how many answers made no link.
+        reached, answers: The id of the process that last answered, and how many calls in a row it has.
         need: That of the last call.
         cause, failing_since, repeats: Why the last call failed, and since when and how often they have so.
     """
@@ -185,8 +185,8 @@ class Dialer:
                 # An answer counts too: if it makes a link, the target is forgotten.
                 pause = min(_FIRST_PAUSE * 2 ** min(target.failures, 8), _LONGEST_PAUSE)
                 target.call, target.due = None, now + pause * (0.5 + self._draws.random() / 2)
+                target.answers = target.answers * (call.peer == target.reached) + bool(call.peer)
                 target.failures, target.reached = target.failures + 1, call.peer or target.reached
-                target.answers += bool(call.peer)
                 if cause != target.cause:
                     target.cause, target.failing_since, target.repeats = cause, now, 0
                 target.repeats += 1

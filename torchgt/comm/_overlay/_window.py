@@ -6,7 +6,7 @@ import math
 from ._messages import CHUNK
 
 _LEAST, _FIRST, _MOST = 2**12, 2**14, 48 * CHUNK  # the last is 100 ms at 1 Gbit/s
-_QUEUE_SECONDS = 0.25
+_QUEUE_SECONDS, _LONGEST_TRIP = 0.25, 1.0
 
 
 class Window:
@@ -19,7 +19,7 @@ class Window:
         self._size: float = _FIRST
         self._used = 0
         self._frames: collections.deque[tuple[int, int, float]] = collections.deque()
-        self._quickest = math.inf  # round trip
+        self._quickest = self._record = math.inf  # round trips: on today's route, and ever
 
     @property
     def frame(self) -> int:
@@ -40,6 +40,12 @@ class Window:
             self._used, trip = self._used - size, max(now - sent, 1e-6)
             # With the least window there is no queue of our own, so a longer trip means a longer route.
             self._quickest = trip if self._size == _LEAST else min(self._quickest, trip)
-            change = min(((self._quickest + max(_QUEUE_SECONDS, self._quickest)) / trip - 1) / 2, 1)
+            self._record = min(self._record, trip)
+            change = min((self._aim() / trip - 1) / 2, 1)
             if is_limit or change < 0:
                 self._size = min(max(self._size + change * size, _LEAST), _MOST)
+
+    def _aim(self) -> float:
+        """Windows that share a queue take it for a longer route in turn, so without a limit it would grow."""
+        usual, ever = (each + max(_QUEUE_SECONDS, each) for each in (self._quickest, self._record))
+        return min(usual, max(ever, _LONGEST_TRIP))
