@@ -106,8 +106,9 @@ def soak(count: int, quick: bool, seed: int, sync_every: int | None = None) -> t
     kinds = Counter(kind for kind, *_ in faults)
     text = (
         f"{'GTLoCo' if sync_every else 'GTSGD'}: {kinds['kill']} kills and {kinds['freeze']} freezes on "
-        f"{job.nodes} nodes, with a model of {8 * job.size / 1e6:.1f} MB. {len(errors)} nodes finished, with squared errors up to "
-        f"{max(errors):.1e}. Of {len(means)} averages, {means.count(False)} were wrong.\n\n"
+        f"{job.nodes} nodes, with a model of {8 * job.size / 1e6:.1f} MB. {len(errors)} nodes finished, with "
+        f"squared errors up to {max(errors):.1e}. Of {len(means)} averages, {means.count(False)} were "
+        "wrong.\n\n"
     ) + measuring.table(
         ["a node that is never killed", "before", "1st quarter", "2nd", "3rd", "4th", "after"], rows
     )

@@ -1,4 +1,4 @@
-"""The race's task on its thin link, with `GTLoCo` on an open network: calm, with a slow node, and with restarts.
+"""The race's task on its thin link, on an open network: calm, with a slow node, and with restarts.
 
 The nodes only train, and leave a copy of their parameters at set times. The launcher evaluates their mean.
 """
@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import torch
 from _harness import limited_links, measuring, stacked_gpt
-from _harness.local_methods import Settings
 from _harness.recipes import gpt
 from _harness.relay import LongLink
 from _race.entrants import DDP, ENTRANTS
@@ -25,7 +24,7 @@ import torchgt
 from _open.crew import Crew, Site, assembled, sleep_until
 
 NODES, SLOWNESS = 4, 4
-_OURS: Settings = {"period": 45, "lr": 0.00034}  # the race's best on this link
+_OURS = ENTRANTS["gtloco"].start  # the race's best on this link
 _RIVAL = ENTRANTS["streaming"].start | {"period": 8, "lr": 0.0011}  # with its fewest steps in the race
 _COMPARED = 4  # the last marks, over which the losses at equal tokens are averaged
 

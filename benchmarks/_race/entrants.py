@@ -141,14 +141,14 @@ ENTRANTS = {
         torchft_diloco,
         "torchft",
     ),
-    "streaming": _local("streaming", period=45, lr=0.00076, outer_lr=1.1, outer_momentum=0.7, keep=0.0),
-    "sparseloco": _local("sparseloco", period=30, count=256, lr=0.00076, outer_lr=2.2, outer_momentum=0.0),
-    "gasloc": _local("gasloc", period=45, lr=0.00051, outer_lr=0.8, outer_momentum=0.7),
+    "streaming": _local("streaming", period=45, lr=0.00051, outer_lr=1.1, outer_momentum=0.7, keep=0.0),
+    "sparseloco": _local("sparseloco", period=45, count=256, lr=0.00076, outer_lr=2.2, outer_momentum=0.0),
+    "gasloc": _local("gasloc", period=30, lr=0.00034, outer_lr=0.8, outer_momentum=0.7),
     "compact-4": Entrant(
         "GTAdamW, Compact(4)", partial(torchgt.GTAdamW, compressor=Compact(4)), {"lr": 0.00076}
     ),
     "compact-1": Entrant(
         "GTAdamW, Compact(1)", partial(torchgt.GTAdamW, compressor=Compact(1)), {"lr": 0.00076}
     ),
-    "gtloco": _local("gtloco", period=30, lr=0.00051),
+    "gtloco": _local("gtloco", period=45, lr=0.00034),
 }

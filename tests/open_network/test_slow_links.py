@@ -47,7 +47,7 @@ def test_a_link_that_never_gets_any_further_is_given_up_at_the_timeout():
             peer = comm._network.member.peer
             peer.on_request = lambda: [peer.closed(link.handle, "") for link in list(peer.links.values())]
             return copying(comm)
-        with pytest.raises(CommunicationError, match="the link keeps failing|went away"):
+        with pytest.raises(CommunicationError, match=r"the link keeps failing|went away"):
             copying(comm)
         return comm.time
 

@@ -1,4 +1,4 @@
-"""The recipe of the two-site tutorial. benchmarks/test_open_network.py runs it at two sites, with a restart."""
+"""The recipe of the two-site tutorial. The test of its benchmark runs it at two sites, with a restart."""
 
 import json
 

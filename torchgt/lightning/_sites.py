@@ -47,7 +47,7 @@ class Repeating:
 
 
 class Sites:
-    """They meet at each validation, each checkpoint that goes by steps, each epoch's end, and the last step."""
+    """They meet at each validation, each checkpoint that goes by steps, each epoch's end, and at the end."""
 
     def __init__(self, trainer: Any, comm: Communicator) -> None:
         if validates_by_time(trainer):

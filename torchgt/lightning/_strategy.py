@@ -44,8 +44,8 @@ class GossipStrategy(DDPStrategy):
 
     Args:
         topology, timeout: As for `DistributedCommunicator`. The process group gets that timeout too.
-        comm: From `torchgt.connect`, in place of those two. Each site then runs the plain script on one device,
-            at its own pace, and may join late or start again. All end `fit` with their mean model.
+        comm: From `torchgt.connect`, in place of those two. Each site then runs the plain script on one
+            device, at its own pace, and may join late or start again. All end `fit` with their mean model.
         options: `DDPStrategy`'s `accelerator`, `parallel_devices`, `cluster_environment`, `precision_plugin`
             and `process_group_backend`.
 

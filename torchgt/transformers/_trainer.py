@@ -75,7 +75,8 @@ class GossipTrainer(Trainer):
             if not (topology is None and compressor is None and comm in (None, self.comm)):
                 raise ValueError(
                     "comm, topology and compressor are for the optimizer that GossipTrainer builds. Give "
-                    "them to your own instead, as comm=torchgt.DistributedCommunicator(topology) and compressor="
+                    "them to your own instead, as comm=torchgt.DistributedCommunicator(topology) and "
+                    "compressor="
                 )
         if self.optimizer is not None and sync_every is not None:
             self.optimizer = GTLoCo(self.optimizer, sync_every, comm=self.comm)
