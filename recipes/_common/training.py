@@ -138,10 +138,11 @@ def train(
             result.diverged = True
             return result
         distances = (nodes.points() - optimum).square().sum(dim=1)
-        training = comm.bytes_sent - measuring
-        sent = torch.full_like(distances, training / len(distances))
+        sent = torch.full_like(distances, (comm.bytes_sent - measuring) / len(distances))
+        comm.wait()
+        measuring -= comm.bytes_sent
         residual, bytes_sent = comm.average(torch.stack([distances, sent], dim=1)).tolist()
-        measuring = comm.bytes_sent - training
+        measuring += comm.bytes_sent
         if not math.isfinite(residual):
             result.diverged = True
             return result

@@ -44,12 +44,14 @@ def flat(tensors):
 def monitored(comm, folder):
     """Six steps with every second one logged, and what there was to see after each."""
     run, seen = stateful(comm, dtype=torch.float64), {}
+    sent = []  # before the monitor's own averages, which count too
+    run.optimizer.register_step_post_hook(lambda *_: sent.append(comm.bytes_sent))
     monitor = torchgt.Monitor(run.optimizer, folder, every=2)
 
     def look():
         params = list(run.model.parameters())
         trackers = [run.optimizer.state[param]["tracker"] for param in params]
-        seen[run.steps] = flat(params), flat(trackers), comm.bytes_sent, comm.seconds_waited, monitor.latest
+        seen[run.steps] = flat(params), flat(trackers), sent[-1], comm.seconds_waited, monitor.latest
 
     return seen, bits(run.train(6, look))
 
@@ -138,7 +140,7 @@ def test_logging_changes_no_bit_of_any_method(name):
         node = Node(comm, name)
         if watch:
             torchgt.Monitor(node.optimizer, writer if comm.node == 0 else None, every=2)
-        return node.run(0, 5).tolist(), comm.bytes_sent
+        return node.run(0, 5).tolist()
 
     writer = Writer()
     assert simulate(lambda comm: worker(comm, True), name) == simulate(lambda comm: worker(comm, False), name)

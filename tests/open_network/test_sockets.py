@@ -18,8 +18,9 @@ import zmq
 import torchgt
 from tests.support.open_network import SECRET, Node, addresses, connect, error, eventually, in_threads
 from torchgt import CommunicationError
-from torchgt.comm._overlay import _addresses, _messages, _sockets
+from torchgt.comm._overlay import _addresses, _messages
 from torchgt.comm._overlay._addresses import split
+from torchgt.comm._overlay._zeromq import _sockets
 
 pytestmark = pytest.mark.alone
 

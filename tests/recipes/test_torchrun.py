@@ -82,4 +82,5 @@ def test_the_experiment_gives_the_same_results_across_processes(tmp_path):
         assert two[method].pop("step_size") == result.pop("step_size")
         assert two[method].pop("diverged") == result.pop("diverged")
         for key, value in result.items():
-            assert two[method][key] == pytest.approx(value, rel=1e-12), (method, key)
+            slack = 16 * (key == "bytes_sent")  # processes also average their numbers of samples
+            assert two[method][key] == pytest.approx(value, rel=1e-12, abs=slack), (method, key)

@@ -125,9 +125,9 @@ class Writer(list):
 def monitored(model, comm, half):
     optimizer, writer = optimizer_of("GTSGD", model.parameters(), comm), Writer()
     comm.bytes_sent = 0
-    monitor = torchgt.Monitor(optimizer, writer, every=3)
+    monitor = torchgt.Monitor(optimizer, writer, every=6)
     train(model, optimizer, half)
-    assert len(writer) == (10 if comm.node == 0 and not half else 0)
+    assert len(writer) == (5 if comm.node == 0 and not half else 0)
     names = "consensus_error", "tracker_disagreement", "bytes_sent"
     return torch.tensor([monitor.latest[name] for name in names], dtype=torch.float64)
 

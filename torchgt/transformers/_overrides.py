@@ -64,6 +64,8 @@ class OverrideCheck(transformers.TrainerCallback):
             self._require("_load_optimizer_and_scheduler")
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if not self._stepped:
+            self._require("_run_epoch")
         self._stepped = True
         if args.max_grad_norm > 0:
             self._require("_clip_grad_norm")

@@ -168,6 +168,7 @@ class GossipTrainer(Trainer):
         return model, loader
 
     def _run_epoch(self, *args: Any, **options: Any) -> None:
+        self._check.called.add("_run_epoch")
         if not self._sites:
             super()._run_epoch(*args, **options)
         elif self._sites.loop.number is not None or self._sites.next_step():

@@ -82,7 +82,7 @@ def connect(
         )
     key = _secret.choose(secret, [host for host, _ in filter(None, [local, public, *seeds])])
 
-    from .._overlay._sockets import Sockets  # ZeroMQ is loaded only by those who use it
+    from .._overlay._zeromq._sockets import Sockets  # ZeroMQ is loaded only by those who use it
 
     driver = Sockets(local, key)
     if local and driver.port and not (public or _addresses.is_wildcard(local[0])):

@@ -10,7 +10,7 @@ import socket
 import stat
 import weakref
 
-from . import _addresses
+from .. import _addresses
 
 _all: "weakref.WeakSet[Ends]" = weakref.WeakSet()
 

@@ -16,11 +16,12 @@ import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from .._errors import CommunicationError
-from . import _addresses, _forks
-from ._connection import WINDOW
-from ._driver import HANDSHAKE_FAILED, Listener
-from ._messages import LONGEST_FRAME
+from ..._errors import CommunicationError
+from .. import _addresses
+from .._connection import WINDOW
+from .._driver import HANDSHAKE_FAILED, Listener
+from .._messages import LONGEST_FRAME
+from . import _forks
 
 _TICK_SECONDS = 0.05
 _BUSY_SECONDS = 0.005  # for which one thread may go on receiving while another waits for its turn

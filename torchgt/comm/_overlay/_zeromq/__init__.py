@@ -1,0 +1,1 @@
+"""The driver that runs the protocol on real sockets."""
