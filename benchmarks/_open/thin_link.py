@@ -17,7 +17,8 @@ import torch
 from _harness import limited_links, measuring, stacked_gpt
 from _harness.recipes import gpt
 from _harness.relay import LongLink
-from _race.entrants import DDP, ENTRANTS
+from _race.entrants import ALONE, DDP, ENTRANTS
+from _race.heat import Heat
 from _race.task import Mark, Task, finish
 
 import torchgt
@@ -26,7 +27,7 @@ from _open.crew import Crew, Site, assembled, sleep_until
 NODES, SLOWNESS = 4, 4
 _OURS = ENTRANTS["gtloco"].start  # the race's best on this link
 _RIVAL = ENTRANTS["streaming"].start | {"period": 8, "lr": 0.0011}  # with its fewest steps in the race
-_COMPARED = 4  # the last marks, over which the losses at equal tokens are averaged
+_SETTLED = 2  # marks after its return, from which a node counts as back
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,21 @@ class Run:
                 crew.wait(lambda: True)
                 copies = [torch.load(path) for path in crew.folder.glob(f"{slot}-*")]
                 mean = [torch.stack(each).mean(0) for each in zip(*copies, strict=True)]
-                marks.append(self._mark(crew, began, slot) | {"loss": passes.validation_loss(mean)})
+                marks.append(self._mark(crew, began, slot))
+                marks[-1] |= {"present": len(copies), "loss": passes.validation_loss(mean)}
                 print(f"{self.slowness} times slower, {marks[-1]}", file=sys.stderr)
-                if marks[-1]["tokens"] >= tokens and any(mark["loss"] <= target for mark in marks):
+                has_arrived = any(mark["loss"] <= target for mark in marks)
+                if number > 1 and has_arrived and marks[-1]["tokens"] >= tokens:
                     return marks
                 if number % self.kill_every == 0:
                     crew.kill(node := number // self.kill_every % NODES)
                     crew.start(node, _train, self, 2)
         raise TimeoutError(f"the loss did not fall to {target:.3f}")
+
+    def alone(self) -> list[Mark]:
+        """With no communication, as the race measures it."""
+        marks = range(self.task.every // 4, self.task.every, self.task.every // 2)
+        return Heat(self.task, ALONE, ENTRANTS[ALONE].start, self.link, self.pass_seconds, marks).run()
 
     def _mark(self, crew: Crew, began: float, slot: int) -> Mark:
         moment = slot * self.between_marks
@@ -76,7 +84,7 @@ class Run:
         return {
             "seconds": moment - began,
             "tokens": len(steps) * self.task.tokens,
-            "computing": len(first) * self.pass_seconds / (moment - began),
+            "steps": len(first),
             "bytes": first[-1]["bytes"] / len(first),
         }
 
@@ -104,15 +112,27 @@ def _train(site: Site, run: Run, min_nodes: int) -> None:
         site.report(step=step, began=began, bytes=limited_links.bytes_carried())
 
 
+def _pace(marks: list[Mark]) -> float:
+    """The first node's seconds a step, after the first mark."""
+    return (marks[-1]["seconds"] - marks[0]["seconds"]) / max(marks[-1]["steps"] - marks[0]["steps"], 1)
+
+
 def _crossing(marks: list[Mark], target: float) -> Mark:
     first = next(i for i, mark in enumerate(marks) if mark["loss"] <= target)
     return finish(marks[: first + 1], target) or {}
 
 
-def _difference(calm: list[Mark], disturbed: list[Mark]) -> float:
-    """In the loss, at the tokens of the calm run's last marks."""
-    tokens, losses = ([mark[name] for mark in disturbed] for name in ("tokens", "loss"))
-    return statistics.fmean(np.interp(m["tokens"], tokens, losses) - m["loss"] for m in calm[-_COMPARED:])
+def _differences(calm: list[Mark], killed: list[Mark]) -> dict[str, float]:
+    """In the loss at equal tokens, from the first kill on. While a node is away, its language is forgotten."""
+    tokens, losses = ([mark[name] for mark in calm] for name in ("tokens", "loss"))
+    first = next((i for i, mark in enumerate(killed) if mark["present"] < NODES), 0)
+    gaps = {
+        i: mark["loss"] - float(np.interp(mark["tokens"], tokens, losses))
+        for i, mark in enumerate(killed)
+        if i == first or (i > first and mark["tokens"] <= tokens[-1])
+    }
+    back = [i for i in gaps if all(mark["present"] == NODES for mark in killed[max(i - _SETTLED, 0) : i + 1])]
+    return {"back": statistics.fmean([gaps[i] for i in back] or [math.nan]), "worst": max(gaps.values())}
 
 
 def measure(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
@@ -134,11 +154,12 @@ def measure(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     calm = kept(base.until, target, 0)
     slow = kept(replace(base, slowness=SLOWNESS).until, target, 0)
     killed = kept(replace(base, kill_every=2 if args.quick else 8).until, math.inf, calm[-1]["tokens"])
+    alone = _pace([mark | {"steps": mark["step"]} for mark in kept(base.alone)])
     data = {
-        "calm": _crossing(calm, target),
-        "slow": _crossing(slow, target),
+        "calm": _crossing(calm, target) | {"computing": alone / _pace(calm)},
+        "slow": _crossing(slow, target) | {"computing": alone / _pace(slow)},
         "rival": rival * SLOWNESS * base.pass_seconds,
-        "difference": _difference(calm, killed),
+        "restarts": _differences(calm, killed),
         "runs": [calm, slow, killed],
     }
     return _describe(base, target, data), data
@@ -156,5 +177,6 @@ def _describe(base: Run, target: float, data: dict[str, Any]) -> str:
     return (
         f"{table}\n\nWith that slow node and a link that costs nothing, Streaming DiLoCo would take "
         f"{data['rival']:.0f} s, or {data['rival'] / data['slow']['seconds']:.2f} times as long. Restarts "
-        f"changed the loss at equal tokens by {data['difference']:+.3f}."
+        f"changed the loss at equal tokens by {data['restarts']['back']:+.3f} with all nodes back, and by up "
+        f"to {data['restarts']['worst']:+.3f} in between."
     )

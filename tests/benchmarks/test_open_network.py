@@ -30,5 +30,5 @@ def test_gtloco_ends_its_soak_at_the_optimum_and_learns_over_links_with_delay(tm
     data, _ = run("open_network", tmp_path, *flags, "--model", model, draws=False)
     assert data["loco-soak"]["right"]
     if data["two-sites"]:  # it takes root
-        assert data["two-sites"]["equal"] and math.isfinite(data["thin-link"]["difference"])
+        assert data["two-sites"]["equal"] and math.isfinite(data["thin-link"]["restarts"]["worst"])
         assert all(site["loss after"] < site["loss before"] for site in data["two-sites"]["sites"])
