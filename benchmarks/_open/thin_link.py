@@ -123,7 +123,7 @@ def _crossing(marks: list[Mark], target: float) -> Mark:
 
 
 def _differences(calm: list[Mark], killed: list[Mark]) -> dict[str, float]:
-    """In the loss at equal tokens, from the first kill on. While a node is away, its language is forgotten."""
+    """In the loss at equal tokens, from the first kill on. An absent node's language is forgotten."""
     tokens, losses = ([mark[name] for mark in calm] for name in ("tokens", "loss"))
     first = next((i for i, mark in enumerate(killed) if mark["present"] < NODES), 0)
     gaps = {

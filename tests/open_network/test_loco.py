@@ -11,6 +11,8 @@ from torch import nn
 import torchgt
 from tests.support.open_network import CURVATURES, TARGETS, Node, error, idle, loco, random_events
 from torchgt import simulate_open
+from torchgt.comm._open._pairs._load import Load
+from torchgt.comm._open._pairs._schedule import Schedule
 from torchgt.comm._overlay._messages import ANSWER, CALL, CLOSE, Letter
 
 SHORT = timedelta(seconds=3)
@@ -204,8 +206,19 @@ def test_on_a_thin_link_meetings_become_rarer_and_one_warning_gives_the_rate(ban
     warnings = [text for text in caplog.messages if text.startswith("node 0")]
     assert len(warnings) == is_thin
     if is_thin:
-        assert "too slow for sync_every=10" in warnings[0] and "needs 0.56" in warnings[0]
+        assert "too slow for sync_every=10" in warnings[0] and "needs 0.84" in warnings[0]
         assert rate > 0.7 * bandwidth
+
+
+@pytest.mark.parametrize("partner_stays", [True, False])
+def test_a_busy_link_is_not_blamed_for_the_meetings_that_a_dead_partner_missed(partner_stays, caplog):
+    load, link = Load(0, schedule := Schedule(1, 10, 0, random.Random(0)), 1000), nn.Module()
+    for step in range(50):
+        schedule.tick(1.0, 2)
+        if step in (9, 19):
+            load.note_meeting(link, 1, {})
+        load.note_step([1] * (step < 20 or partner_stays), now=step)
+    assert ("too slow" in caplog.text) == partner_stays
 
 
 def test_a_slow_node_hardly_holds_the_others_back():

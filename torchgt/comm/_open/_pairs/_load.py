@@ -9,6 +9,7 @@ from ._schedule import Schedule
 
 _FEWEST, _FIRST = 2, 4  # meetings at once on a link
 _QUEUE = 2  # letters that may wait for the uplink
+_HEADROOM = 1.5  # letters are answered only between steps, so a link is never full
 _PERIODS, _ENOUGH = 4, 0.8  # over which the meetings are counted, and the share that must take place
 
 
@@ -35,6 +36,9 @@ class Load:
 
     def note_step(self, backlogs: Collection[int], now: float) -> None:
         schedule = self._schedule
+        if not backlogs:  # with nobody to meet, the links are not to blame
+            self._since, self._met, self._congested = None, 0, 0
+            return
         clock, steps, began = self._since = self._since or (schedule.clock, schedule.steps, now)
         self._congested += any(backlogs)
         if (periods := (schedule.clock - clock) / schedule.period) < _PERIODS or now <= began:
@@ -50,6 +54,6 @@ class Load:
                 self._node,
                 schedule.period,
                 schedule.period / share,
-                8e-6 * self._bytes * periods / (now - began),
+                8e-6 * _HEADROOM * self._bytes * periods / (now - began),
             )
         self._since, self._met, self._congested = None, 0, 0
