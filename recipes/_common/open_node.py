@@ -41,6 +41,7 @@ def connected(args: argparse.Namespace, places: int, topology: Any) -> Iterator[
     """The secret comes from TORCHGT_SECRET alone, as a flag would show in the list of processes."""
     log, handler = logging.getLogger("torchgt"), logging.StreamHandler(sys.stdout)
     log.addHandler(handler)
+    level = log.level
     log.setLevel(logging.INFO)
     addresses = {"listen": args.listen, "advertise": args.advertise, "peers": args.peers}
     try:
@@ -52,6 +53,7 @@ def connected(args: argparse.Namespace, places: int, topology: Any) -> Iterator[
         raise InputError(str(error)) from error
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def train(
