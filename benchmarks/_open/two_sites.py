@@ -20,10 +20,13 @@ LINK = LongLink(20, 50)
 _KILLED_AT = 0.25  # of the run
 
 
-def _site(site: Site, flags: list[Any]) -> None:
+def _site(site: Site, flags: list[Any], pause: float) -> None:
+    """A site that is alone sleeps for `pause` in each step, or a tiny model would end before the restart."""
+
     def on_step(optimizer: Any, *_: Any) -> None:
         if isinstance(optimizer, torchgt.GTLoCo):
             site.report(step=next(counts), sent=limited_links.bytes_carried(), **resources())
+            time.sleep(pause * (len(optimizer.comm.present) == 1))
 
     counts = iter(range(10**9))
     os.environ["TORCHGT_SECRET"] = site.secret
@@ -48,16 +51,16 @@ def _local_folder(model: str) -> str:
 def measure(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     if note := limited_links.why_unavailable(LINK):
         return note, {}
-    steps = 400 if args.quick else two_sites.make_parser().get_default("steps")
+    steps, pause = (200, 0.5) if args.quick else (two_sites.make_parser().get_default("steps"), 0.0)
     flags = ["--model", _local_folder(args.model), "--steps", steps, *["--context", 16] * args.quick]
     with assembled(2, LINK) as crew:
         for node, corpus in enumerate(fortunes.load(args.fortunes, 2)):
             (crew.folder / f"{node}.txt").write_text(corpus.train.numpy().tobytes().decode(errors="ignore"))
-            crew.start(node, _site, [*flags, "--min-nodes", 2])
+            crew.start(node, _site, [*flags, "--min-nodes", 2], pause)
         began = time.monotonic()
         crew.wait_for_step(round(_KILLED_AT * steps), 1800)
         crew.kill(1)
-        crew.start(1, _site, flags)
+        crew.start(1, _site, flags, pause)
         killed = time.monotonic()
         crew.finish(3600)
         sites = [_summary(crew.folder, node, crew.reports("sent"), began, killed) for node in range(2)]

@@ -231,7 +231,7 @@ def equal_bytes(out, name, *flags):
 
 
 def test_at_equal_bytes_every_method_learns_two_languages(tmp_path):
-    results = equal_bytes(tmp_path, "pretraining", "--fortunes", corpora(tmp_path))["results"]
+    results = equal_bytes(tmp_path, "pretraining", "--fortunes", corpora(tmp_path), "--steps", 90)["results"]
     assert all(each["2"]["cost"] < math.log(256) - 0.5 for each in results.values())
     assert [each["2"]["bits"] for each in results.values()] == [None, *[pytest.approx(0.14, abs=0.01)] * 4]
 

@@ -137,3 +137,12 @@ def test_a_node_that_ends_at_once_after_an_average_has_delivered_it():
 def test_nodes_that_leave_together_do_not_accuse_each_other(caplog):
     simulate_open(lambda comm: Node(comm).train(10), 8)
     assert not caplog.messages
+
+
+def test_a_mean_waits_for_a_node_that_is_linked_but_has_yet_to_introduce_itself():
+    def worker(comm):
+        member = comm._network.member
+        member.driver.wait(lambda: member.peer.links, 5)
+        return comm.average(comm.node).item()
+
+    assert simulate_open(worker, 2, delay=0.02, events=[(2, "start", 1)]) == {0: 0.5, 1: 0.5}

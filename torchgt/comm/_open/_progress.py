@@ -90,7 +90,7 @@ class Progress:
         self._peer.front, self._peer.ticks = front, ticks
         self.schedules.ticks = ticks
         self.schedules.note(position - 1)
-        self._move_to(number)
+        self._move_to(number, ticks)
         self._peer.reach((self.position, loop, 0), self.schedules.ticks)
         self._took_part, self._has_trained, self.was_excused, self._calls = False, False, False, 0
         inside = 2 * self.position + 1
@@ -121,28 +121,28 @@ class Progress:
         finally:
             self._end(total, finished, before)
 
-    def agree(self) -> tuple[int, int]:
+    def agree(self) -> tuple[int, int, Ticks]:
         """Move a sharded node's ranks to one position. Returns what all then take for `_survey`."""
         assert self.greatest is not None
-        peer, schedules = self._peer, self.schedules
+        schedules = self.schedules
         with self._member.turn(fresh=True):
-            ticks = peer.ticks if len(peer.ticks) == len(schedules.ticks) else schedules.ticks
-            own = [self.position, *self._survey(True), *(each for pair in ticks for each in pair)]
+            front, held, ticks = self._survey(True)
+            ticks = ticks if len(ticks) == len(schedules.ticks) else schedules.ticks
+            own = [self.position, front, held, *(each for pair in ticks for each in pair)]
         position, front, held, *counts = self.greatest(own)
         with self._member.turn():
-            peer.ticks = tuple(zip(counts[::2], counts[1::2], strict=True))
+            ticks = tuple(zip(counts[::2], counts[1::2], strict=True))
             if position > self.position and self._roster.own.since[1]:
                 self._roster.publish(since=(self.spot[0], 2 * position + 1, 0))
-            self._move_to(position)
-        return front, held
+            self._move_to(position, ticks)
+        return front, held, ticks
 
-    def _survey(self, may_have_missed: bool) -> tuple[int, int]:
-        """The furthest number that any node has begun, and that of the last meeting that any has held."""
+    def _survey(self, may_have_missed: bool) -> tuple[int, int, Ticks]:
+        """The furthest number that any node has begun, that of the last meeting held, and the ticks."""
         roster, loop, front = self._roster, self.spot[0], self._peer.front[0]
         held = (card.held[0] for card in roster.of(roster.fellows)) if may_have_missed else ()
-        return front, max(
-            (tag // 2 - 1 if lap == loop else front for lap, tag, _ in held if lap >= loop), default=0
-        )
+        numbers = (tag // 2 - 1 if lap == loop else front for lap, tag, _ in held if lap >= loop)
+        return front, max(numbers, default=0), self._peer.ticks
 
     def _begin(self, total: int, meetings: Meetings | None) -> int:
         member, peer, roster = self._member, self._peer, self._roster
@@ -154,7 +154,8 @@ class Progress:
             self.come_back()
             if self.position >= total:
                 return total
-            front, held = agreed or self._survey(bool(meetings and meetings(self.position) < peer.front[0]))
+            may_have_missed = bool(meetings and meetings(self.position) < peer.front[0])
+            front, held, ticks = agreed or self._survey(may_have_missed)
             number, loop, self._took_part = max(self.position, front), self.spot[0], True
             if meetings and number > self.position:
                 # A meeting that others have held without this node proves that it was away. It skips those.
@@ -162,7 +163,7 @@ class Progress:
                     due = meetings(held)
                     roster.publish(since=max((loop, 2 * min(due, number) + 1, 0), roster.own.since))
                 number = min(number, due)
-            self._move_to(min(number, total))
+            self._move_to(min(number, total), ticks)
             if number < total:
                 self.spot = loop, 2 * number + 1 + bool(meetings and meetings(number) == number), 0
                 peer.reach((number, loop, 1), self.schedules.ticks)
@@ -197,9 +198,9 @@ class Progress:
         self.spot = self.spot[0], tag, 0
         self._roster.publish(spot=self.spot, call="", **more)
 
-    def _move_to(self, number: int) -> None:
+    def _move_to(self, number: int, ticks: Ticks) -> None:
         if number > self.position:
-            self.schedules.skip(range(self.position, number), self._peer.ticks)
+            self.schedules.skip(range(self.position, number), ticks)
             self.position = number
 
     def _end_meeting(self) -> None:

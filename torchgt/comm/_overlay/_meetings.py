@@ -153,6 +153,7 @@ class Meetings:
             meeting.complete = min(meeting.complete, now)
             # One that is claiming its place may have returned from `connect` already.
             is_joining = not all(card.term for card in roster.of(roster.reachable))
+            is_joining |= any(key not in roster.reachable for key in self._links)
             if (roster.is_settled(now) and not is_joining) or now - meeting.complete > SETTLING_SECONDS:
                 self._conclude(spot, self._combine(shares))
 
