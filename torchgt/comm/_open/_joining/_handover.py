@@ -14,6 +14,7 @@ from .._progress import Progress
 from ._copies import Download, Keeper, Uploads
 from ._runs import Run, intrusion
 
+_TRIES = 4  # at least, as a pause at either end breaks off a copy too
 _CALL_IT = "Call torchgt.catch_up({'model': model, 'optimizer': optimizer}, comm) before the loop"
 
 
@@ -90,7 +91,7 @@ class Handover:
     def _find_start(self, flaw: str) -> None:
         member, roster, driver = self._member, self._roster, self._member.driver
         patience, lost = driver.now() + member.timeout, ""
-        failed: dict[str, float] = {}  # when a copy from each donor first broke off
+        failed: dict[str, list[float]] = {}  # when each donor's copies broke off
         self._flawed.clear()
 
         def can_decide() -> bool:
@@ -138,7 +139,8 @@ class Handover:
             link, card = donors[0]
             if self._copy_from(link, card):
                 return
-            if driver.now() - failed.setdefault(card.id, driver.now()) >= member.timeout:
+            (times := failed.setdefault(card.id, [])).append(driver.now())
+            if len(times) >= _TRIES and times[-1] - times[0] >= member.timeout:
                 raise CommunicationError(
                     f"node {member.node} has tried for over {member.timeout:g} s to copy the run's state "
                     f"from node {card.node}, but the link keeps failing. Check that link, or raise timeout"
