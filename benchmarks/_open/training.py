@@ -95,8 +95,14 @@ def _in_lockstep(name: str, job: Job) -> list[tuple[float, Tensor]]:
 
 
 def _on_site(site: Site, job: Job, min_nodes: int) -> None:
+    def on_step(step: int) -> None:
+        site.report(step=step)
+        (site.folder / f"awaited-{site.node}").unlink(missing_ok=True)
+        if step > 0.82 * job.steps and any(site.folder.glob("awaited-*")):
+            time.sleep(0.5)  # or a short run might end before a restarted node is back
+
     with site.connect(6, min_nodes=min_nodes) as comm:
-        history = train(comm, job, site.node, lambda step: site.report(step=step))
+        history = train(comm, job, site.node, on_step)
     torch.save(history, site.folder / str(site.node))
 
 
@@ -110,6 +116,8 @@ def run(name: str, job: Job, faults: Iterable[tuple[float, str, int]] = ()) -> t
         for share, kind, node in faults:
             crew.wait_for_step(round(share * job.steps))
             crew.start(node, _on_site, job, 2) if kind == "start" else getattr(crew, kind)(node)
+            if kind == "kill":
+                (crew.folder / f"awaited-{node}").touch()
         crew.finish(600)
         return [torch.load(crew.folder / str(node)) for node in range(NODES)], len(crew.reports("step"))
 
