@@ -6,11 +6,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..comm._communicator import Communicator, alone, network_of
 from ..comm._open._network import OpenNetwork
+from ..comm._protocol._network import Network
 from ._files import Files, read_any
 
 _OWN_FOLDER = re.compile(r"node-([0-9]+)")
 _UNNAMED = "unnamed"  # the run of a node that has not caught up
+
+
+def writers(comm: Communicator) -> Network:
+    """The nodes whose checkpoints belong together. Each site of an open network has its own."""
+    return network_of(alone() if network_of(comm).is_open else comm)
 
 
 def own_files(files: Files) -> Files:

@@ -78,14 +78,15 @@ class Shared:
         return _ROOM + moments + sum(each.nbytes + 512 for each in (self.weights() | self._loose()).values())
 
     def _copied(self) -> Tensors:
-        """This rank's part of all that a neighbor may send, but for the moments."""
-        return {key: local(each) for key, each in (self.weights() | self._loose()).items()}
+        """This rank's part of all that a neighbor may send, but for the moments, in a fixed order."""
+        tensors = self.weights() | self._loose()
+        return {key: local(tensors[key]) for key in sorted(tensors, key=str)}
 
     def digests(self) -> list[str]:
-        return [digest_of(each) for _, each in sorted(self._copied().items(), key=lambda item: str(item[0]))]
+        return [digest_of(each) for each in self._copied().values()]
 
     def copy(self, digests: Sequence[str]) -> Sequence[np.ndarray]:
-        pairs = zip(sorted(self._copied().items(), key=lambda item: str(item[0])), digests, strict=True)
+        pairs = zip(self._copied().items(), digests, strict=True)
         tensors = {key: each for (key, each), theirs in pairs if not theirs or theirs != digest_of(each)}
         plain = {name: scheduler.state_dict() for name, scheduler in self.schedulers.items()}
         for name, optimizer in self.optimizers.items():

@@ -18,7 +18,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .._checkpoint import load_checkpoint, save_checkpoint
 from .._checkpoint._files import Files
-from .._checkpoint._open import own_files
+from .._checkpoint._open import own_files, writers
 from .._models._collectives import broadcast
 from .._models._metrics import mean_metrics
 from .._utils._internals import (
@@ -28,7 +28,7 @@ from .._utils._internals import (
     set_received_sigterm,
 )
 from ..comm import Communicator, DistributedCommunicator, OpenCommunicator, _default
-from ..comm._communicator import alone, network_of
+from ..comm._communicator import network_of
 from ..data._place import after_pass
 from ..optim._base import NetworkOptimizer, facts_of, steps_of
 from ._sites import Sites
@@ -144,11 +144,6 @@ class GossipStrategy(DDPStrategy):
         """The nodes that decide together now."""
         return self._sites.loop.company() if self._sites else self.comm
 
-    @property
-    def _writers(self) -> Communicator:
-        """The nodes whose checkpoints belong together. Each site of an open network has its own."""
-        return alone() if self._is_open else self.comm
-
     def _decide_together(self, trainer: Trainer) -> None:
         """Lightning takes it for granted that all processes see much the same metrics, and equal weights."""
         ways = {"returns all": _return_means, "returns one": _return_mean, "takes one": _take_mean}
@@ -220,7 +215,7 @@ class GossipStrategy(DDPStrategy):
         # Lightning makes its links on node 0's disk alone.
         path = Path(checkpoint_path)
         own = path.is_symlink() and str(path.readlink())
-        target = network_of(self._writers).gather(own, "load_checkpoint")[0]
+        target = writers(self.comm).gather(own, "load_checkpoint")[0]
         values = load_checkpoint(path.parent / target if target else checkpoint_path, {}, comm=self.comm)
         if "lightning" not in values:
             raise FileNotFoundError(
@@ -240,7 +235,7 @@ class GossipStrategy(DDPStrategy):
 
     def _agree_on(self, path: Any, call: str) -> None:
         """Saving or removing different checkpoints would break them all."""
-        (network := network_of(self._writers)).roll_call(call, {})
+        (network := writers(self.comm)).roll_call(call, {})
         if len(names := sorted(set(network.gather(Path(path).name, call).values()))) > 1:
             raise ValueError(
                 f"the nodes mean different checkpoints in {call}() ({names[0]}, {names[1]}); give every "

@@ -18,10 +18,9 @@ from transformers.trainer_callback import ExportableState
 
 from .._checkpoint import load_checkpoint, save_checkpoint
 from .._checkpoint._files import Files
-from .._checkpoint._open import own_files
+from .._checkpoint._open import own_files, writers
 from ..comm import Communicator
-from ..comm._communicator import alone, network_of
-from ..comm._protocol._network import Network
+from ..comm._communicator import network_of
 from . import _adalora
 from ._weights import changing
 
@@ -36,7 +35,7 @@ def save_nodes(trainer: Trainer, folder: str, comm: Communicator) -> None:
         dataclasses.replace(trainer.state, stateful_callbacks=stateful).save_to_json(partial)
         os.replace(partial, os.path.join(folder, _STATE))
 
-    _writers(comm).together("save_checkpoint", write_state)
+    writers(comm).together("save_checkpoint", write_state)
     save_checkpoint(
         Path(folder, _NODES), _node_state(trainer) | _adalora.state_of(trainer.model), comm=comm, keep=1
     )
@@ -55,14 +54,9 @@ def _node_state(trainer: Any) -> dict[str, Any]:
     return state | {"model": trainer.model}
 
 
-def _writers(comm: Communicator) -> Network:
-    """The nodes whose checkpoints belong together. Each site of an open network has its own."""
-    return network_of(alone() if network_of(comm).is_open else comm)
-
-
 def find(given: Any, output_dir: str, comm: Communicator) -> str | None:
     """The checkpoint that `resume_from_checkpoint` means. If any node cannot resume from it, all raise."""
-    network = _writers(comm)
+    network = writers(comm)
     candidates = [Path(output_dir, name) for name in _names(output_dir)] if given is True else [Path(given)]
     reports = network.together("train", lambda: [each.name for each in candidates if _complete(each, comm)])
     if not (complete := [name for names in reports.values() for name in names]):
@@ -91,7 +85,7 @@ def removing_alike(output_dir: str, comm: Communicator) -> Iterator[None]:
     """Remove from this node's disk the checkpoints that Trainer, in the block, removes from node 0's."""
     before = _names(output_dir)
     yield
-    removed = _writers(comm).gather(sorted(before - _names(output_dir)), "rotate_checkpoints")[0]
+    removed = writers(comm).gather(sorted(before - _names(output_dir)), "rotate_checkpoints")[0]
     for name in before.intersection(removed):
         shutil.rmtree(Path(output_dir, name), ignore_errors=True)
 
