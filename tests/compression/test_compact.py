@@ -31,8 +31,8 @@ from tests.support.sending_less import (
     without_overlap,
 )
 from tests.support.training import Trainer, train
-from torchgt.comm._channels import _compact
-from torchgt.comm._channels._compact import _compiled, _operations
+from torchgt.comm._exchange import _compact
+from torchgt.comm._exchange._compact import _compiled, _operations
 from torchgt.compression import Compact
 from torchgt.optim._engine import _engine, _pieces
 from torchgt.topology import one_peer_exponential, ring

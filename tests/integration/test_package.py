@@ -19,8 +19,9 @@ LAYERS = [
     "comm._errors",
     "comm._transports",
     "comm._protocol",
-    "comm._channels",
-    "comm._overlay",
+    "comm._codecs",
+    "comm._exchange",
+    "comm._p2p.protocol",
     "comm",
     "optim._interface",
     "optim._estimators",
@@ -51,7 +52,7 @@ def import_graph(package):
 
 def test_there_is_no_circle_of_imports():
     graph = import_graph(PACKAGE)
-    assert graph.has_edge("torchgt.optim._guards._session", "torchgt.comm._protocol._session")
+    assert graph.has_edge("torchgt.optim._guards._settings", "torchgt.comm._protocol._session")
     assert list(nx.simple_cycles(graph)) == []
 
 

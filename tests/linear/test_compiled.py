@@ -17,7 +17,8 @@ from tests.support.loops import assert_close, noise
 from tests.support.modes import whole_network
 from torchgt import linear, topology
 from torchgt._utils import _compiling
-from torchgt.optim._engine import _engine, _form
+from torchgt.optim._engine import _engine
+from torchgt.optim._engine.numba import _rule as _form
 from torchgt.optim._optimizer import engine_of
 
 pytest.importorskip("numba")

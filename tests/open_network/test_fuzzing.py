@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import torchgt
 from tests.support.open_network import Node, idle
 from torchgt._utils import _trees
-from torchgt.comm._overlay import _connection, _messages
-from torchgt.comm._overlay._messages import KINDS, Malformed, decode, encode
+from torchgt.comm._p2p.protocol import _connection, _messages
+from torchgt.comm._p2p.protocol._messages import KINDS, Malformed, decode, encode
 
 fuzz = settings(max_examples=300, deadline=None, derandomize=True, database=None)
 WORDS = ["", "odd", "node-1:7000", "+average 0", "1first 0", "&gather 0"]

@@ -11,9 +11,9 @@ from torch import nn
 import torchgt
 from tests.support.open_network import CURVATURES, TARGETS, Node, error, idle, loco, random_events
 from torchgt import simulate_open
-from torchgt.comm._open._pairs._load import Load
-from torchgt.comm._open._pairs._schedule import Schedule
-from torchgt.comm._overlay._messages import ANSWER, CALL, CLOSE, Letter
+from torchgt.comm._p2p.protocol._messages import ANSWER, CALL, CLOSE, Letter
+from torchgt.comm._p2p.training._pairs._load import Load
+from torchgt.comm._p2p.training._pairs._schedule import Schedule
 
 SHORT = timedelta(seconds=3)
 WIDE = 3 * 4096 + 100  # four fragments

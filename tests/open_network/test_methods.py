@@ -21,7 +21,7 @@ CHURN = [(1, "kill", 0), (2, "start", 3), (3, "start", 0), (4, "kill", 2)]
 @pytest.mark.parametrize("times", [(0.1, 0.1013), (0.1, 0.3371)], ids=["even", "one slow"])
 def test_the_iterates_are_those_of_the_plain_recursion(times, beta, monkeypatch):
     order, iterates, slowness = [], [], round(times[1] / times[0])
-    monkeypatch.setattr("torchgt.comm._open._training.Training.slowness", lambda *_: slowness)
+    monkeypatch.setattr("torchgt.comm._p2p.training._training.Training.slowness", lambda *_: slowness)
 
     def worker(comm):
         node = Node(comm, *((torchgt.GTAdamW, 0.05) if beta else ()), weight_decay=0)

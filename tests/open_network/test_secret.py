@@ -10,8 +10,8 @@ import pytest
 from zmq.utils import z85
 
 from tests.support.open_network import SECRET, in_threads
-from torchgt.comm._open._joining._secret import choose
-from torchgt.comm._overlay._zeromq._sockets import _Keys
+from torchgt.comm._p2p.protocol._zeromq._sockets import _Keys
+from torchgt.comm._p2p.training._joining._secret import choose
 
 
 @pytest.mark.parametrize(

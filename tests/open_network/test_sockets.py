@@ -18,9 +18,9 @@ import zmq
 import torchgt
 from tests.support.open_network import SECRET, Node, addresses, connect, error, eventually, in_threads
 from torchgt import CommunicationError
-from torchgt.comm._overlay import _addresses, _messages
-from torchgt.comm._overlay._addresses import split
-from torchgt.comm._overlay._zeromq import _sockets
+from torchgt.comm._p2p.protocol import _addresses, _messages
+from torchgt.comm._p2p.protocol._addresses import split
+from torchgt.comm._p2p.protocol._zeromq import _sockets
 
 pytestmark = pytest.mark.alone
 
@@ -99,7 +99,7 @@ def test_another_size_topology_or_protocol_is_refused_with_the_cause(monkeypatch
         with pytest.raises(CommunicationError, match="it has the topology none"):
             connect(1, 3, peers=[seed], topology="path")
         hello = _messages.Hello
-        monkeypatch.setattr("torchgt.comm._overlay._peer.Hello", lambda version, *rest: hello(99, *rest))
+        monkeypatch.setattr("torchgt.comm._p2p.protocol._peer.Hello", lambda version, *rest: hello(99, *rest))
         with pytest.raises(CommunicationError, match="it speaks protocol version 3, and this node 99"):
             connect(1, 3, peers=[seed])
         assert first.present == [0]
@@ -345,7 +345,7 @@ def test_a_node_listens_on_all_addresses_of_its_name(monkeypatch):
 
 
 def test_a_tunnel_whose_far_end_is_not_up_is_waited_for_and_not_taken_for_another_secret(monkeypatch, caplog):
-    monkeypatch.setattr("torchgt.comm._open._member._REJECTED_SECONDS", 0.3)
+    monkeypatch.setattr("torchgt.comm._p2p.training._member._REJECTED_SECONDS", 0.3)
     (inside,) = addresses(1)
     with Relay(inside) as relay:
         with pytest.raises(CommunicationError, match="as a tunnel does whose far end is not up"):

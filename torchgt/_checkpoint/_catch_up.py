@@ -10,8 +10,8 @@ from .._utils import _trees
 from .._utils._sharding import local
 from ..comm import Communicator
 from ..comm._communicator import network_of
-from ..comm._open._joining._handover import Handover
-from ..comm._open._network import OpenNetwork
+from ..comm._p2p.training._joining._handover import Handover
+from ..comm._p2p.training._open_network import OpenNetwork
 from ..optim._base import all_optimizers
 from ._entries import flatten, refuse_state_dicts, shards_in
 from ._keeper import Keeper

@@ -14,7 +14,7 @@ from .._utils._warn import warn
 from ..comm import Communicator
 from ..comm._communicator import alone, network_of
 from ..comm._default import resolve
-from ..comm._open._network import OpenNetwork
+from ..comm._p2p.training._open_network import OpenNetwork
 from ..comm._protocol._network import Network
 from ..optim._base import NetworkOptimizer, steps_of
 from . import _open, _regroup, _runs

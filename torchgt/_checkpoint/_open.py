@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..comm._communicator import Communicator, alone, network_of
-from ..comm._open._network import OpenNetwork
+from ..comm._p2p.training._open_network import OpenNetwork
 from ..comm._protocol._network import Network
 from ._files import Files, read_any
 

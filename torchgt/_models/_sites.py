@@ -5,8 +5,8 @@ from typing import Any
 
 from ..comm import Communicator
 from ..comm._communicator import alone, network_of
-from ..comm._open._length import agree_on_length
-from ..comm._open._network import OpenNetwork
+from ..comm._p2p.training._length import agree_on_length
+from ..comm._p2p.training._open_network import OpenNetwork
 
 MEAN_MODEL = "average_state_dict"
 """The call under which a site that comes late is still given the newest mean."""

@@ -16,7 +16,7 @@ from .._utils._arguments import as_integer
 from .._utils._internals import not_compiled
 from .._utils._sharding import Shards, shards_of
 from ..comm._communicator import network_of
-from ..comm._open._network import OpenNetwork
+from ..comm._p2p.training._open_network import OpenNetwork
 from ..optim._base import NetworkOptimizer, steps_of, trackers_of
 from ..optim._interface._layout import trainable
 from ._open import measure_alone

@@ -1,6 +1,6 @@
 """What a node of an open network can log without waiting for any other."""
 
-from ..comm._open._network import OpenNetwork
+from ..comm._p2p.training._open_network import OpenNetwork
 
 
 def measure_alone(network: OpenNetwork) -> dict[str, float]:

@@ -10,10 +10,10 @@ from torch import Tensor
 from .._utils._arguments import name_nodes
 from .._utils._devices import has_float64, like
 from ..topology._mixing import Mixing
-from ._channels._exchange import Exchange
-from ._channels._plain import Lane
-from ._channels._plan import plans_for
 from ._errors import Disagreement
+from ._exchange._options import Exchange
+from ._exchange._plain import Lane
+from ._exchange._routes import routes_for
 from ._protocol._network import Network
 from ._protocol._roll_call import digest
 from ._protocol._session import Session
@@ -71,8 +71,8 @@ def _greet_neighbors(
     network: Network, transport: Transport, tensor: Tensor, weights: Mixing, round_: int
 ) -> None:
     """A roll call among neighbors only. It goes both ways on each link, so that both ends find out."""
-    plan = plans_for(network, weights)[round_ % weights.period]
-    peers = sorted({peer for peer, _ in [*plan.sends, *plan.receives]})
+    route = routes_for(network, weights)[round_ % weights.period]
+    peers = sorted({peer for peer, _ in [*route.sends, *route.receives]})
     card = digest(str((describe(network, {"": tensor}), weights.digest, round_)))
     own = from_bytes(card)
     with network.talking(f"round {round_} of mix()"):

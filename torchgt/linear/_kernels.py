@@ -8,8 +8,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .._utils._compiling import compiled
-from ..optim._engine._arrays import Form, Weights
-from ..optim._engine._kernels import fused, parallel, part_of, update
+from ..optim._engine.numba._arrays import Form, Weights
+from ..optim._engine.numba._kernels import fused, parallel, part_of, update
 from ._arrays import IDENTITY, SIGMOID, Data
 
 summing = functools.partial(compiled, fastmath={"contract", "reassoc"})

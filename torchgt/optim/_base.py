@@ -12,7 +12,7 @@ from ..comm._communicator import Communicator
 from ..comm._default import is_outgrown, resolve
 from . import _frameworks
 from ._clipping import Limit
-from ._guards._session import TrainingSession
+from ._guards._settings import TrainingSession
 from ._torch_clipping import ClipCalls
 
 Closure = Callable[[], Any]

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..comm._channels._exchange import Exchange
+from ..comm._exchange._options import Exchange
 from ..comm._protocol._network import Network
 from ._interface import Estimator, Rule
 from ._interface._traits import traits_of

@@ -9,22 +9,22 @@ from torch import Tensor
 from .._utils import _owners
 from .._utils._arguments import as_integer, check_choice
 from .._utils._internals import not_compiled
-from ..comm._channels._exchange import Exchange
 from ..comm._communicator import Communicator, network_of
 from ..comm._default import expect_model_of, resolve
+from ..comm._exchange._options import Exchange
 from . import _compatibility, _frameworks
 from ._base import Closure, Facts, NetworkOptimizer, parameters_of
 from ._engine._engine import Engine
 from ._estimators._components import Components
 from ._guards._finite import POLICIES
-from ._guards._session import TrainingSession
+from ._guards._settings import TrainingSession
 from ._interface import Estimator, Rule, Step
 from ._interface._layout import Layout, check_parameter, is_trainable, signature, trainable
 from ._interface._sharded import shards_of_parameters
 from ._interface._traits import traits_of
 from ._method import Method
-from ._shown import ShownState
 from ._state_dict import State, decode, encode
+from ._state_views import StateViews
 from ._transforms import Transform
 
 
@@ -80,7 +80,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
         self._table = components if traits.table else None
         self._engine: Engine | None = None
         self._signature: list[Any] = []
-        self._shown = ShownState()
+        self._views = StateViews()
         self._index: Any = None
         self._session.network.after_meetings(self._announce_changes)
         super()._attach(comm)
@@ -90,9 +90,9 @@ class DecentralizedOptimizer(NetworkOptimizer):
 
     def _move_to(self, comm: Communicator) -> None:
         _compatibility.check(self._method, comm)
-        kept = self._shown, self._index
+        kept = self._views, self._index
         self._attach(comm)
-        self._shown, self._index = kept
+        self._views, self._index = kept
 
     def _facts(self) -> Facts:
         method, herald = self._method, self._session if self._session.transport.checked else None
@@ -113,11 +113,11 @@ class DecentralizedOptimizer(NetworkOptimizer):
     @property
     def state(self) -> Any:
         """Each parameter's state. As in torch, the next step uses whatever you change or assign."""
-        return self._shown.hand_out()
+        return self._views.hand_out()
 
     @state.setter
     def state(self, entries: Any) -> None:
-        self._shown.replace(entries)
+        self._views.replace(entries)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, which start from zero state. Every node must do so at the same step."""
@@ -159,7 +159,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
             scaling = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
             result = engine.step(closure, self._index if index is None else index, *scaling)
         self._index = None
-        self._shown.refresh()
+        self._views.refresh()
         return result if self._method.estimator.calls_closure else loss
 
     @not_compiled
@@ -167,7 +167,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
         """Take up to `count` steps in one compiled call. Returns how many, which may be none."""
         with torch.no_grad():
             taken = 0 if self._session.network.is_open else self._current_engine().run(count, index)
-        self._shown.refresh()
+        self._views.refresh()
         return taken
 
     def _between_steps(self, action: str, closure: Callable[..., Any] | None) -> Any:
@@ -182,7 +182,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
             try:
                 return getattr(engine.estimator, action)(Step(engine, closure))
             finally:
-                self._shown.refresh()
+                self._views.refresh()
 
     def _layout(self, state: State, params: list[Tensor], groups: Any = None) -> Layout:
         dtype = traits_of(self._method.rule).dtype
@@ -198,25 +198,25 @@ class DecentralizedOptimizer(NetworkOptimizer):
         self._join_late_group()
         if self._engine is None or self._signature != signature(self.param_groups):
             active, before = trainable(self.param_groups), self._engine.layout.params if self._engine else []
-            if self._engine and (set(active) != set(before) or any(map(self._shown.is_resized, active))):
+            if self._engine and (set(active) != set(before) or any(map(self._views.is_resized, active))):
                 self._session.network.check_may_change("parameters were frozen, unfrozen or resized")
             state = self._export(set(active))
             state.pending = state.pending.moved_on(before, active)
             self._install(self._build(state, active))
-        self._shown.take_edits()
+        self._views.take_edits()
         assert self._engine is not None
         return self._engine
 
     def _export(self, params: set[Tensor]) -> State:
         """With the user's edits to the state of `params`. One that has been resized starts afresh."""
-        self._shown.take_edits(params)
+        self._views.take_edits(params)
         state = State.of(self._engine)
-        state.params = {p: entry for p, entry in state.params.items() if not self._shown.is_resized(p)}
+        state.params = {p: entry for p, entry in state.params.items() if not self._views.is_resized(p)}
         return state
 
     def _encode(self) -> dict[str, Any]:
         state = self._export({param for group in self.param_groups for param in group["params"]})
-        state.own = self._shown.own()
+        state.own = self._views.own()
         return encode(state, self.param_groups, self._method, self.comm)
 
     def _announce_changes(self) -> None:
@@ -237,7 +237,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
 
     def _install(self, engine: Engine | None, own: dict[Any, Any] | None = None) -> None:
         self._engine = engine
-        self._shown.show(engine, own)
+        self._views.show(engine, own)
         self._watch_clipping(parameters_of(self))
         self._signature = signature(self.param_groups, engine.layout.cohorts.__contains__) if engine else []
 

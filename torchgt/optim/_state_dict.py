@@ -19,7 +19,7 @@ from .._utils._sharding import UNSHARDED, describe, is_sharded
 from ..comm._communicator import Communicator, network_of
 from ..comm._protocol._notes import Notes
 from ._engine._engine import Engine
-from ._engine._upkeep import Pending
+from ._engine._restarts import Pending
 from ._estimators._components import Components
 from ._interface._layout import MASTER
 from ._interface._store import assign
@@ -66,8 +66,10 @@ class State:
         for segment in engine.layout.segments:
             for param in segment.params:
                 params[param].update(segment.state, cohort=engine.layout.cohorts[param])
-        values, upkeep = dict(engine.store.values), engine.upkeep
-        return cls(engine.steps, params, values, engine.moved, pending=upkeep.pending, shared=upkeep.shared)
+        values, restarts = dict(engine.store.values), engine.restarts
+        return cls(
+            engine.steps, params, values, engine.moved, pending=restarts.pending, shared=restarts.shared
+        )
 
     def cohorts(self, params: Sequence[Tensor]) -> dict[Tensor, int]:
         """Each parameter's cohort, with a new one for those that have no state."""
@@ -94,7 +96,7 @@ class State:
         for count in store.counts.values():
             count.find_runs()
         engine.moved = self.moved
-        engine.upkeep.restart(self.altered)
+        engine.restarts.restart(self.altered)
 
 
 def encode(state: State, groups: Groups, method: Method, comm: Communicator) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class Session:
         self.network = network
         self.step, self.notes = 0, Notes()
         self.tally: Tally | None = None
-        self.is_open = False
+        self.is_active = False
         self.transport = Transport()
         self._description: Mapping[str, Any] = {}
         self._lines: list[Line] = []
@@ -74,7 +74,7 @@ class Session:
         with self.leaving():
             self._description = description
             same = self._roll_call(self.opening, remark)
-        self.transport, self.is_open = transport, True
+        self.transport, self.is_active = transport, True
         if transport.size > 1:
             self.network.sessions.append(self)
         return same
@@ -128,7 +128,7 @@ class Session:
     def stop_all(self, error: FloatingPointError | Disagreement) -> NoReturn:
         """Raise, after telling the other nodes why, unless they can do without this one or cannot be told."""
         is_own = isinstance(error, FloatingPointError)
-        if self.is_open and self.transport.checked and not (is_own and self.network.conditions):
+        if self.is_active and self.transport.checked and not (is_own and self.network.conditions):
             impatient = self.network.control.impatient(_SECONDS_TO_TELL)
             with contextlib.suppress(CommunicationError), impatient, self.leaving():
                 self.network.roll_call("step", {DIVERGED if is_own else REFUSED: str(error)})
@@ -141,10 +141,10 @@ class Session:
         The roll call cannot wait for the neighbors' goodbyes: one that is in `average` would never say one,
         as it is waiting for this node's part in that very roll call.
         """
-        if not self.is_open:
+        if not self.is_active:
             yield
             return
-        lines, self._lines, self.is_open = self._lines, [], False
+        lines, self._lines, self.is_active = self._lines, [], False
         if self in self.network.sessions:
             self.network.sessions.remove(self)
         transport, during = self.transport, f"the exchange for step {self.step}"

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import networkx as nx
 
 from ..._utils._arguments import as_integer, as_number, check_choice
-from .._open._communicator import TIMEOUT, OpenCommunicator, Plan
-from .._open._member import Member
+from .._p2p.training._member import Member
+from .._p2p.training._open_communicator import TIMEOUT, OpenCommunicator, Terms
 from .._transports._threads import Cancelled, World
 from ._virtual import PORT, Host, Internet
 from ._workers import Worker, sharing_random_state
@@ -80,26 +80,26 @@ def simulate_open(
     """
     if not callable(worker):
         raise TypeError(f"simulate_open takes the worker function first, then num_nodes; got {worker!r}")
-    plan = Plan(num_nodes, topology, timeout)
-    times = dict.fromkeys(range(plan.num_nodes), _STEP_TIME if isinstance(step_time, Mapping) else step_time)
+    terms = Terms(num_nodes, topology, timeout)
+    times = dict.fromkeys(range(terms.num_nodes), _STEP_TIME if isinstance(step_time, Mapping) else step_time)
     if isinstance(step_time, Mapping):
-        times |= {plan.check_node("a node in step_time", node): each for node, each in step_time.items()}
+        times |= {terms.check_node("a node in step_time", node): each for node, each in step_time.items()}
     seconds = {node: as_number("step_time", each, positive=True) for node, each in times.items()}
     if as_number("jitter", jitter) >= 1:
         raise ValueError(f"jitter is a fraction of each time, and must be below 1; got {jitter}")
-    first, script = _check(events, plan)
+    first, script = _check(events, terms)
     world = World(len(first) + sum(len(nodes) for _, kind, nodes in script if kind == "start"))
     rate = math.inf if bandwidth is None else as_number("bandwidth", bandwidth, positive=True)
     draws = random.Random(as_integer("seed", seed))
     internet = Internet(world, as_number("delay", delay), float(jitter), rate, draws)
     workers: list[Worker[Any]] = []
     with sharing_random_state(world, workers) as random_state:
-        run = _Run(worker, plan, internet, seconds, workers, random_state)
+        run = _Run(worker, terms, internet, seconds, workers, random_state)
         run.play(first, script)
     return dict(sorted(run.results.items()))
 
 
-def _check(events: Iterable[Any], plan: Plan) -> tuple[list[int], list[Event]]:
+def _check(events: Iterable[Any], terms: Terms) -> tuple[list[int], list[Event]]:
     """The nodes that are there from the beginning, and the events in order."""
     script: list[Event] = []
     for event in events:
@@ -108,7 +108,8 @@ def _check(events: Iterable[Any], plan: Plan) -> tuple[list[int], list[Event]]:
         when, kind, nodes = event
         check_choice("an event's name", kind, [*_EVENTS, "cut"])
         nodes = [
-            plan.check_node("an event's node", n) for n in (nodes if isinstance(nodes, Iterable) else [nodes])
+            terms.check_node("an event's node", n)
+            for n in (nodes if isinstance(nodes, Iterable) else [nodes])
         ]
         script.append((as_number("an event's time", when), kind, nodes))
     script.sort(key=lambda event: event[0])
@@ -121,12 +122,12 @@ def _check(events: Iterable[Any], plan: Plan) -> tuple[list[int], list[Event]]:
             elif (state := states.get(node, "running")) not in _EVENTS[kind][0]:
                 raise ValueError(f"cannot {kind} node {node} at {when:g} s, as it is {state} then")
             states[node] = _EVENTS[kind][1]
-    return [node for node in range(plan.num_nodes) if node not in late], script
+    return [node for node in range(terms.num_nodes) if node not in late], script
 
 
 class SimulatedCommunicator(OpenCommunicator):
-    def __init__(self, plan: Plan, member: Member, clock: Callable[[], float]) -> None:
-        super().__init__(plan.topology, member)
+    def __init__(self, terms: Terms, member: Member, clock: Callable[[], float]) -> None:
+        super().__init__(terms.topology, member)
         self._clock = clock
 
     @property
@@ -139,20 +140,20 @@ class _Run:
     def __init__(
         self,
         worker: Callable[[OpenCommunicator], Any],
-        plan: Plan,
+        terms: Terms,
         internet: Internet,
         step_times: Mapping[int, float],
         workers: list[Worker[Any]],
         random_state: Any,
     ) -> None:
-        self._worker, self._plan, self._internet, self._step_times = worker, plan, internet, step_times
+        self._worker, self._terms, self._internet, self._step_times = worker, terms, internet, step_times
         self._workers, self._random_state = workers, random_state
         self._origin: float | None = None
         self._connecting = self._pending = 0
         self.results: dict[int, Any] = {}
 
     def play(self, first: list[int], script: list[Event]) -> None:
-        internet, graph = self._internet, self._plan.graph
+        internet, graph = self._internet, self._terms.graph
         self._connecting, self._pending = len(first), len(script)
         for node in first:
             self._start(
@@ -195,13 +196,13 @@ class _Run:
         known = running[:1] if is_first else internet.draws.sample(running, min(len(running), _SEEDS))
         internet.hosts[node] = host = Host(internet, node, len(self._workers), self._step_times[node])
         own, *seeds = (f"{name}:{PORT}" for name in (host.name, *known))
-        member = self._plan.member(node, host, [own, *seeds], (own,), True, internet.draws)
-        comm = SimulatedCommunicator(self._plan, member, lambda: internet.now - (self._origin or 0.0))
+        member = self._terms.member(node, host, [own, *seeds], (own,), True, internet.draws)
+        comm = SimulatedCommunicator(self._terms, member, lambda: internet.now - (self._origin or 0.0))
 
         def live(comm: Any) -> None:
             member.join(min_nodes)
             self._connecting -= is_first
-            host.wait(lambda: self._origin is not None, self._plan.timeout)
+            host.wait(lambda: self._origin is not None, self._terms.timeout)
             self.results[node] = self._worker(comm)
             comm.close()
 

@@ -8,9 +8,9 @@ import random
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from .._overlay import _addresses
-from .._overlay._connection import BEAT_SECONDS
-from .._overlay._driver import Listener
+from .._p2p.protocol import _addresses
+from .._p2p.protocol._connection import BEAT_SECONDS
+from .._p2p.protocol._driver import Listener
 from .._transports._threads import Cancelled, World
 
 PORT = 7000
@@ -58,7 +58,7 @@ class _End:
     other: "_End"
 
     def __init__(self, host: "Host") -> None:
-        self.host, self.is_open = host, True
+        self.host, self.is_connected = host, True
         self.coming: collections.deque[bytes | None] = collections.deque()
 
     def send(self, frame: bytes | None) -> None:
@@ -73,7 +73,7 @@ class _End:
         if host.is_frozen or (host.node in internet.cut_off) != (sender.node in internet.cut_off):
             return internet.held.append(self.arrive)
         frame = self.coming.popleft()
-        if not self.is_open:
+        if not self.is_connected:
             return
         if host.is_dead:
             return host.hang_up(self)
@@ -130,19 +130,19 @@ class Host:
             self.internet.hosts.get(int(_addresses.split(address)[0].removeprefix("node-"))),
         )
         own.other = _End(target or self)
-        own.other.other, own.other.is_open, self.ends[own] = own, target is not None, None
+        own.other.other, own.other.is_connected, self.ends[own] = own, target is not None, None
         if target is None:
             own.other.send(None)
         return own
 
     def send(self, handle: Any, frame: bytes) -> bool:
-        if handle.is_open:
+        if handle.is_connected:
             handle.send(frame)
-        return bool(handle.is_open)
+        return bool(handle.is_connected)
 
     def hang_up(self, handle: Any) -> None:
-        if handle.is_open:
-            handle.is_open = False
+        if handle.is_connected:
+            handle.is_connected = False
             handle.send(None)
         self.ends.pop(handle, None)
 

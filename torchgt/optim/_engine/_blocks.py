@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from ..._utils._internals import copy_all
-from ...comm._channels._plain import Channel
+from ...comm._exchange._plain import Channel
 from .._interface import Rule, Step, Stream, Workspace
 from .._interface._layout import Segment
 from .._interface._store import Store
 from .._transforms import Transform
-from ._slips import Watched
+from ._misuse import Watched
 
 NUMBERS_PER_THREAD = 2**19
 

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from ..._utils._memory import holds_values
-from ...comm._channels._compact import channel_for
-from ...comm._channels._plain import Channel, Lane
 from ...comm._communicator import Communicator
-from ...comm._open._channel import OpenChannel
+from ...comm._exchange._compact import channel_for
+from ...comm._exchange._plain import Channel, Lane
+from ...comm._p2p.training._channel import OpenChannel
 from ...compression import Compact
 from .._clipping import total_norms
 from .._compatibility import takes_nonlinear
 from .._guards._agreement import may_overlap, open_session
 from .._guards._finite import FiniteGuard
 from .._guards._frozen import average_frozen
-from .._guards._session import TrainingSession, checksum
+from .._guards._settings import TrainingSession, checksum
 from .._guards._start import Start
 from .._interface import Estimator, Rule, Step, Workspace
 from .._interface._layout import MASTER, Layout, Segment
@@ -28,10 +28,10 @@ from .._interface._traits import traits_of
 from .._method import Method
 from .._torch_clipping import ClipCalls
 from . import _blocks, _pieces
-from ._form import Compiled
-from ._slips import Watched
-from ._upkeep import Pending, Upkeep
-from ._usage import Usage
+from ._misuse import Watched
+from ._restarts import Pending, Restarts
+from ._unused import Usage
+from .numba._rule import Compiled
 
 ROUND_START = "round_start"
 """Under `local_steps`, the name of the parameters that are in flight."""
@@ -110,7 +110,7 @@ class Engine:
             self._set_up_pieces(rule, work, compact, store.piece)
         else:
             self._set_up_flat(rule, work)
-        self.upkeep = Upkeep(store, sorted(store.vectors.keys() - private), self._channels, pending)
+        self.restarts = Restarts(store, sorted(store.vectors.keys() - private), self._channels, pending)
 
     @property
     def _channels(self) -> list[Channel]:
@@ -192,10 +192,10 @@ class Engine:
         self.transform.begin(self.clip_calls.limits)
         self.network.check_usable()
         self.join()
-        pending, round_ = self.upkeep.pending, self.steps // self.local_steps
+        pending, round_ = self.restarts.pending, self.steps // self.local_steps
         pending.notes.round = round_
         if self.steps % self.local_steps == 0:
-            self.upkeep.restart_if_due(round_)
+            self.restarts.restart_if_due(round_)
         self._send(step.ends_round)
         is_plain = not (pending.edited or self.transform.clipper.limits)
         if self._pieces:
@@ -227,7 +227,7 @@ class Engine:
 
     def run(self, count: int, index: Any) -> int:
         """Take up to `count` steps in one compiled call, if the estimator can. Returns how many it took."""
-        pending, compiled = self.upkeep.pending, self._compiled
+        pending, compiled = self.restarts.pending, self._compiled
         if compiled is None or pending.edited or pending.notes.due >= self.steps:
             return 0
         self.network.check_usable()
@@ -368,8 +368,8 @@ class Engine:
         if self._early is not None and step.ends_round and self.phase is Phase.IN_FLIGHT:
             self.phase = Phase.STAGED
             self._finish(self._early)
-        restarts = step.ends_round and self.upkeep.pending.edited
-        return self.upkeep.finish_restart(self.steps // self.local_steps) if restarts else []
+        restarts = step.ends_round and self.restarts.pending.edited
+        return self.restarts.finish_restart(self.steps // self.local_steps) if restarts else []
 
     def start_together(self) -> None:
         """Before a gradient that the method takes itself, so that it is taken at the common start."""
@@ -379,14 +379,14 @@ class Engine:
 
     def join(self) -> None:
         """Before this layout's first message, make it known, and settle the parameters that it leaves out."""
-        if self.phase is Phase.UNJOINED or not (self.session.is_open or self.network.is_open):
+        if self.phase is Phase.UNJOINED or not (self.session.is_active or self.network.is_open):
             self._announce()
-        if self.upkeep.pending.frozen:
-            average_frozen(self.network, self.upkeep.pending.frozen)
-            self.upkeep.pending.frozen = []
+        if self.restarts.pending.frozen:
+            average_frozen(self.network, self.restarts.pending.frozen)
+            self.restarts.pending.frozen = []
 
     def _announce(self) -> None:
-        method, layout, pending = self.method, self.layout, self.upkeep.pending
+        method, layout, pending = self.method, self.layout, self.restarts.pending
         options = method.options(self.network)
         description = {"method": method.name, "option": options, **layout.describe()}
         if not isinstance(self._early, OpenChannel):
@@ -434,5 +434,5 @@ class Engine:
 
     def _fresh(self) -> list[Segment]:
         """Those that have yet to take a step."""
-        untrained = set(self.upkeep.pending.untrained)
+        untrained = set(self.restarts.pending.untrained)
         return [each for each in self.layout.segments if not self.steps or each.params[0] in untrained]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._utils._internals import copy_all
-from ...comm._channels._compact import CompactChannel, Piece
+from ...comm._exchange._compact import CompactChannel, Piece
 from ...compression._codecs import BLOCK
 from .._interface import Rule, Step, Workspace
 from .._interface._layout import Layout

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._interface._layout import Layout
 from ._ddp import warn_of_ddp
-from ._session import TrainingSession
+from ._settings import TrainingSession
 
 
 def open_session(

@@ -12,7 +12,7 @@ from ..._utils._devices import copies_later, upload
 from ..._utils._memory import holds_values
 from ..._utils._warn import warn
 from .._interface._store import Store
-from ._session import TrainingSession
+from ._settings import TrainingSession
 
 POLICIES = ("skip", "raise")
 _MOST_SKIPPED = 100  # more steps than were taken, lately

@@ -11,7 +11,7 @@ from ..._utils._random_state import get_random_state, set_random_state
 from ._layout import Layout
 
 
-class Host(Protocol):
+class Stepper(Protocol):
     """What a step needs of its engine."""
 
     name: str
@@ -44,7 +44,7 @@ class Step:
 
     def __init__(
         self,
-        engine: Host,
+        engine: Stepper,
         closure: Callable[..., Any] | None = None,
         index: Any = None,
         grad_scale: Tensor | None = None,

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...comm._channels._plain import Lane
+from ...comm._exchange._plain import Lane
 from ._count import Count
 from ._layout import Layout, Segment
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ...comm._channels._plain import Lane
 from ...comm._communicator import Communicator
+from ...comm._exchange._plain import Lane
 from ...topology._topology import Topology, mixing_of
 from ._layout import Segment
 from ._store import Store

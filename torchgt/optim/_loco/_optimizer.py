@@ -18,7 +18,7 @@ from ...comm._default import expect_model_of, resolve
 from .. import _frameworks
 from .._base import Closure, Facts, NetworkOptimizer, parameters_of
 from .._clipping import Limit
-from .._guards._session import TrainingSession
+from .._guards._settings import TrainingSession
 from .._interface._layout import Layout, signature, trainable
 from .._state_dict import reading
 from . import _inner, _saved

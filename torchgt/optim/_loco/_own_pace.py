@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...comm._open._network import OpenNetwork
-from ...comm._open._pairs._pairs import Pairs
-from ...comm._open._pairs._records import Meeting
-from ...comm._overlay._letters import MOST_FRAGMENTS
+from ...comm._p2p.protocol._letters import MOST_FRAGMENTS
+from ...comm._p2p.training._open_network import OpenNetwork
+from ...comm._p2p.training._pairs._pairs import Pairs
+from ...comm._p2p.training._pairs._records import Meeting
 from .._guards._finite import FiniteGuard
 from ._fragments import Ages, Fragments
 from ._meeting import Outer, Settings

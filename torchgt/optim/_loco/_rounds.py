@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...comm._channels._pairs import Swap, add_lines
+from ...comm._exchange._swap import Swap, add_lines
 from ...comm._protocol._session import Line, Session
 from ...topology._matchings import Matchings
 from .._guards._finite import FiniteGuard
@@ -70,7 +70,7 @@ class Rounds:
     def drop(self) -> None:
         """Give up the meetings under way. Every node must do so at the same step."""
         for meeting in self._meetings:
-            if meeting.swap is not None and self._session.is_open:
+            if meeting.swap is not None and self._session.is_active:
                 meeting.swap.wait()
         self._meetings = []
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...comm._open._network import OpenNetwork
+from ...comm._p2p.training._open_network import OpenNetwork
 from .._clipping import Limit
 from .._guards._agreement import may_overlap, open_session
 from .._guards._finite import FiniteGuard
 from .._guards._frozen import average_frozen
-from .._guards._session import TrainingSession
+from .._guards._settings import TrainingSession
 from .._guards._start import Start
 from .._interface._layout import Layout
 from .._interface._store import assign
@@ -119,7 +119,7 @@ class Run:
     def join(self) -> None:
         """Before this layout's first message, make it known, and settle the parameters that it leaves out."""
         layout, session, rounds = self.layout, self._session, self._rounds
-        if self._has_joined and (session.is_open or isinstance(rounds, OwnPace)):
+        if self._has_joined and (session.is_active or isinstance(rounds, OwnPace)):
             return
         options = dataclasses.asdict(self._settings)
         description = {"method": "GTLoCo", "option": options, **layout.describe()}

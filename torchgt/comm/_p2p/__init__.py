@@ -1,0 +1,1 @@
+"""Open networks, whose nodes come and go: `protocol` keeps them linked, and `training` uses those links."""
