@@ -31,10 +31,9 @@ from tests.support.sending_less import (
     without_overlap,
 )
 from tests.support.training import Trainer, train
-from torchgt.comm._exchange import _compact
-from torchgt.comm._exchange._compact import _compiled, _operations
+from torchgt.comm._codecs import _compact
 from torchgt.compression import Compact
-from torchgt.optim._engine import _engine, _pieces
+from torchgt.optim._engine import _tiles
 from torchgt.topology import one_peer_exponential, ring
 
 pytestmark = starts_apart
@@ -110,21 +109,21 @@ def test_neither_overlap_nor_a_checkpoint_changes_a_bit(mode, worker):
     assert changed_by(worker, results(mode)) == []
 
 
-PACKERS = _compiled.ByLoops, _operations.ByOperations
+PACKERS = _compact._ByLoops, _compact.CompactCodec
 
 
 @pytest.fixture(params=PACKERS)
 def either_packer(request, monkeypatch):
-    monkeypatch.setattr(_engine, "channel_for", lambda _: request.param)
+    monkeypatch.setattr(_compact.CompactCodec, "quickest", request.param)
 
 
 def test_without_numba_the_iterates_are_the_oracles_too(monkeypatch):
-    assert type(Trainer(CASES["4 bits"]).train(1).optimizer._engine._early) is _compiled.ByLoops
+    assert type(Trainer(CASES["4 bits"]).train(1).optimizer._engine.schedule.early._codec) is PACKERS[0]
     monkeypatch.setattr(_compact, "has_numba", _compact.has_numba.__wrapped__)
     monkeypatch.setitem(sys.modules, "numba", None)
     for each in CASES.values():
         assert_near((trainer := Trainer(each)).run().points, expected(each)[0], 1e-10)
-        assert type(trainer.optimizer._engine._early) is _operations.ByOperations
+        assert type(trainer.optimizer._engine.schedule.early._codec) is PACKERS[1]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -134,7 +133,7 @@ def test_both_packers_write_the_same_bytes(method, bits, dtype, monkeypatch):
     """Or hosts with and without numba could not share a run."""
 
     def message(packer):
-        monkeypatch.setattr(_engine, "channel_for", lambda _: packer)
+        monkeypatch.setattr(_compact.CompactCodec, "quickest", packer)
         x = noise(0, 2, 1500, dtype=dtype) * torch.logspace(-20, 20, 1500, dtype=dtype)
         x[:, 256:512] = 0
         x.requires_grad_().grad = x.detach().flip(1).clamp(-1e9, 1e9)
@@ -142,7 +141,7 @@ def test_both_packers_write_the_same_bytes(method, bits, dtype, monkeypatch):
         optimizer = method([x], 0.0, comm=comm, compressor=Compact(bits))
         for _ in range(3):
             optimizer.step()
-        return optimizer._engine._early.wire.own.clone()
+        return optimizer._engine.schedule.early.wire.own.clone()
 
     by_loops, by_operations = map(message, PACKERS)
     assert torch.equal(by_loops, by_operations) and len(by_loops.unique()) > 150
@@ -151,10 +150,10 @@ def test_both_packers_write_the_same_bytes(method, bits, dtype, monkeypatch):
 def test_hosts_with_and_without_numba_share_a_run(monkeypatch):
     each, taken = CASES["3 bits, apart, momentum"], {}
 
-    def channel_for(_):
-        return taken.setdefault(threading.get_ident(), PACKERS[len(taken) % 2])
+    def quickest(*arguments):
+        return taken.setdefault(threading.get_ident(), PACKERS[len(taken) % 2])(*arguments)
 
-    monkeypatch.setattr(_engine, "channel_for", channel_for)
+    monkeypatch.setattr(_compact.CompactCodec, "quickest", quickest)
     points = run_with_variants("simulate", {"mixed": each}, [])["mixed", train]
     assert set(taken.values()) == set(PACKERS)
     np.testing.assert_allclose(points, expected(each)[0], 0, 1e-10)
@@ -175,12 +174,12 @@ def test_a_parameter_that_is_not_finite_does_not_reach_the_neighbors(bad, either
 
 
 @pytest.mark.quick
-def test_the_width_of_a_piece_changes_nothing(monkeypatch, either_packer):
-    monkeypatch.setattr(_pieces, "_FEWEST", 1)
+def test_the_width_of_a_tile_changes_nothing(monkeypatch, either_packer):
+    monkeypatch.setattr(_tiles, "_FEWEST", 1)
     for name in ("8 bits, clipped, momentum", "GTAdamW, clipped", "GTAdamW, 1 bit, clipped"):
         trainer = Trainer(CASES[name])
         assert_near(trainer.run().points, expected(CASES[name])[0], 1e-10)
-        assert trainer.optimizer._engine.store.piece == 256
+        assert trainer.optimizer._engine.store.buffers.width == 256
 
 
 def steady(bits=4, network=DEFAULT, method="GTSGD", steps=2000, **options):
@@ -330,7 +329,7 @@ def awkward(comm, compressor, dtype=torch.float64):
 def test_with_eight_bits_an_awkward_loop_stays_near_the_uncompressed_one(
     dtype, tolerance, monkeypatch, either_packer
 ):
-    monkeypatch.setattr(_pieces, "_FEWEST", 1)
+    monkeypatch.setattr(_tiles, "_FEWEST", 1)
     plain, compressed = (
         torchgt.simulate(lambda comm, c=c: awkward(comm, c, dtype), ring(4))[1] for c in (None, Compact(8))
     )

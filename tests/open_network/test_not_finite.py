@@ -33,6 +33,7 @@ def test_a_node_that_sends_them_is_told_to_leave_and_the_others_reach_their_opti
             # Behind the optimizer's back, so that only the receivers can notice.
             channel = comm._network.training.channel
             channel.lanes[lane].sent[0, 3] = value
+            node.optimizer._engine.tiles.stage(0, is_sent=True)
             channel.start(0), idle(comm, 1), node.step()
 
     results = simulate_open(worker, 3)

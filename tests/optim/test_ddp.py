@@ -34,7 +34,7 @@ def trained(method, model, comm, data):
     return (
         flat(model),
         [str(each.message) for each in caught],
-        engine._early is None or engine.phase.name == "IN_FLIGHT",
+        engine.schedule.early is None or engine.schedule.phase.name == "IN_FLIGHT",
     )
 
 

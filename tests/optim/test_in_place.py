@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchgt
 from tests.support.modes import launch_one
 from torchgt import compose
-from torchgt.optim._engine import _blocks
+from torchgt.optim._engine import _tiles
 
 # Cut into blocks, gathered with others, empty, and made non-contiguous.
 SHAPES = [(7, 6), (1,), (0,), (), (5, 7), (16,), (3, 8)]
@@ -34,7 +34,8 @@ START = START[[0] * 4]
 
 @pytest.fixture(autouse=True)
 def tiny_blocks(monkeypatch):
-    monkeypatch.setattr(_blocks, "NUMBERS_PER_THREAD", 16)
+    monkeypatch.setattr(_tiles, "LARGE", 16)
+    monkeypatch.setattr(_tiles, "_IN_CACHE", 16)
 
 
 def tensors(row, dtype=torch.float64):
@@ -78,7 +79,7 @@ def expected(topology, method, options):
 
 
 def train(comm, method, options, numbers=16, spoil=None, dtype=torch.float64):
-    _blocks.NUMBERS_PER_THREAD = numbers  # a real process has no fixtures
+    _tiles.LARGE = _tiles._IN_CACHE = numbers  # a real process has no fixtures
     params = [tensor.requires_grad_() for tensor in tensors(START[comm.node], dtype)]
     groups = [{"params": params[:FIRST_GROUP]}, {"params": params[FIRST_GROUP:], "lr": 0.05}]
     optimizer = (getattr(torchgt, method) if isinstance(method, str) else method)(
@@ -93,7 +94,7 @@ def train(comm, method, options, numbers=16, spoil=None, dtype=torch.float64):
         before = [copy.deepcopy(param.grad) for param in params]
         optimizer.step()
         torch.testing.assert_close([param.grad for param in params], before, rtol=0, atol=0, equal_nan=True)
-    assert (optimizer._engine._blocks is not None) == (numbers == 16)
+    assert (len(optimizer._engine.tiles.all) > 1) == (numbers == 16)
     return flat(params)
 
 

@@ -18,7 +18,7 @@ from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..comm._sparing import sparing
 from ..optim._base import announce_move
-from ..optim._interface._sharded import shards_on
+from ..optim._interface._sharded import SHARDING_ADVICE, shards_on
 from . import _finite
 from ._derived import Derived
 from ._stacked import template_of
@@ -157,7 +157,8 @@ def _held(
     """This rank's part of each tensor, once it is known that the other nodes bring the same parts."""
     network = network_of(comm)
     if shards := shards_on(network, tensors):
-        network.roll_call(call, {"sharding": {name: describe(tensor) for name, tensor in tensors.items()}})
+        sharding = {name: describe(tensor) for name, tensor in tensors.items()}
+        network.roll_call(call, {"sharding": sharding}, advice=SHARDING_ADVICE)
         shards.require_equal({"node's number": comm.node, "call": call})
     return {name: local(tensor) for name, tensor in tensors.items()}, shards
 

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor
+from torch._subclasses import FakeTensor, FakeTensorMode
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 pytree = _pytree
 BatchNorm = _BatchNorm
@@ -52,6 +53,44 @@ def add_all(targets: list[Tensor], sources: list[Tensor], alpha: float) -> None:
 def scale_all(targets: list[Tensor], factor: Tensor) -> None:
     if targets:
         torch._foreach_mul_(targets, factor)
+
+
+def watching_operations(note: Callable[..., None]) -> contextlib.AbstractContextManager[Any]:
+    """Within the block, call `note(operation, args, kwargs, result)` after each of torch's operations."""
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            note(operation, args, kwargs or {}, result := operation(*args, **kwargs or {}))
+            return result
+
+    return Watch()
+
+
+def written_by(operation: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> list[Tensor]:
+    """The tensors among an operation's arguments that it changes."""
+    declared = operation._schema.arguments
+    given = dict(zip((each.name for each in declared), args, strict=False)) | dict(kwargs)
+    return pytree.tree_leaves([given[each.name] for each in declared if each.is_write])
+
+
+def compile_graph(graph: nn.Module, inputs: list[Tensor], alignment: int) -> Callable[..., Any]:
+    """Compile by `torch.compile`'s default backend, for inputs like these, which must not overlap if written.
+
+    `torch.compile` itself would check the inputs at every call, and treat views of one buffer as one tensor.
+    """
+    from torch import _inductor
+
+    def stand_in(like: Tensor) -> Tensor:
+        offset = int(like.storage_offset()) % (alignment // like.itemsize)
+        room = offset + 1 + sum(size * stride for size, stride in zip(like.shape, like.stride(), strict=True))
+        return torch.empty(room, dtype=like.dtype, device=like.device).as_strided(
+            like.shape, like.stride(), offset
+        )
+
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        examples = list(map(stand_in, inputs))
+    # By default it skips a cast to bfloat16 and back, so a node would not round as its listeners do.
+    return _inductor.compile(graph, examples, {"emulate_precision_casts": True})  # type: ignore[arg-type]
 
 
 def wrap_clipping(name: str, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:

@@ -1,8 +1,9 @@
-"""How much memory there is, for refusing what cannot fit, and whether a tensor has any."""
+"""How much memory there is, whether a tensor has any, and handing it out for flat tensors."""
 
 import contextlib
 import math
 import os
+from collections.abc import Hashable
 from pathlib import Path
 
 import torch
@@ -29,3 +30,36 @@ def memory_of(device: torch.device) -> float:
 
 def holds_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_fake(tensor))
+
+
+def is_finite(values: Tensor) -> bool:
+    """The sum takes no memory, and settles it unless it overflows."""
+    return values.element_size() == 1 or bool(values.sum().isfinite() or values.isfinite().all())
+
+
+class Buffers:
+    """Makes tensors of one dtype on one device, with a row for each node held in this process.
+
+    Attributes:
+        width: The most columns that a step works on at once. Set it before asking for scratch.
+    """
+
+    def __init__(self, rows: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.rows, self.dtype, self.device, self.width = rows, dtype, device, 0
+        self._memory: dict[Hashable, Tensor] = {}
+        self._views: dict[tuple[Hashable, int], Tensor] = {}
+
+    def zeros(self, width: int, rows: int | None = None) -> Tensor:
+        return torch.zeros(self.rows if rows is None else rows, width, dtype=self.dtype, device=self.device)
+
+    def scratch(self, use: Hashable, width: int) -> Tensor:
+        """Return a contiguous tensor. All tiles get the same memory for one `use`, so it stays cached."""
+        if (use, width) not in self._views:
+            with torch.inference_mode(False):
+                if use not in self._memory:
+                    self._memory[use] = self.zeros(self.width).view(-1)
+                self._views[use, width] = self._memory[use][: self.rows * width].view(self.rows, width)
+        return self._views[use, width]
+
+    def all_scratch(self) -> list[Tensor]:
+        return list(self._memory.values())

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._utils._arguments import name_nodes
 from .._utils._devices import has_float64, like
+from .._utils._memory import Buffers
 from ..topology._mixing import Mixing
 from ._errors import Disagreement
-from ._exchange._options import Exchange
-from ._exchange._plain import Lane
+from ._exchange._channel import Lane
+from ._exchange._options import plain_channel
 from ._exchange._routes import routes_for
 from ._protocol._network import Network
 from ._protocol._roll_call import digest
@@ -57,11 +58,12 @@ def mix(network: Network, tensor: Tensor, weights: Mixing, round_: int, change_o
     lane = Lane("mix", size, weights)
     dtype = torch.promote_types(tensor.dtype, torch.float32)
     device = session.transport.device_for(tensor.device)
-    channel = Exchange().channel(session, [lane], dtype, device, training=False)
+    channel = plain_channel(session, [lane], Buffers(len(network.nodes), dtype, device), training=False)
     lane.sent.copy_(tensor.reshape(len(network.nodes), size))
     if size:
         channel.start(round_)
         channel.finish()
+        channel.mix()
     result = torch.zeros_like(lane.sent) if change_only else lane.sent.clone()
     lane.mix_into(result)
     return like(result.view(tensor.shape), tensor)

@@ -67,13 +67,11 @@ class Lattice(Unrounded):
     def encode(self, rotated: Tensor, probes: tuple[Tensor, Tensor], seed: int) -> Tensor:
         places = torch.addcdiv(_draws(seed, rotated)[1], rotated, self._cell(probes)).floor_()
         codes = places.to(torch.int32 if places.itemsize == 4 else torch.int64).to(torch.uint8).flatten(1)
-        return codes if self._bits == 8 else pack(codes.bitwise_and_(self._modulus - 1), self._bits)
+        return pack(codes.bitwise_and_(self._modulus - 1), self._bits)
 
     def gap(self, codes: tuple[Tensor, Tensor], probes: tuple[Tensor, Tensor], seed: int) -> Tensor:
         cell, half = self._cell(probes).nan_to_num_(0, 0, 0), self._modulus // 2
-        own, theirs = (
-            c if self._bits == 8 else unpack(c, self._bits, c.shape[1] * 8 // self._bits) for c in codes
-        )
+        own, theirs = (unpack(code, self._bits, code.shape[1] * 8 // self._bits) for code in codes)
         shifted = (theirs - own).add_(half).bitwise_and_(self._modulus - 1)
         cells = (shifted - half).mul_(shifted.clamp_(max=1))  # -half could as well be +half
         cells = cells.view(torch.int8).unflatten(1, (cell.shape[1], -1))

@@ -33,7 +33,7 @@ class Cast(Compressor):
     def compress(self, values: Tensor, generator: torch.Generator) -> Sequence[Tensor]:
         if not self._scales:
             return (values.to(self.dtype),)
-        scale = round_up(_largest(values) / (torch.finfo(self.dtype).max / 2))
+        scale = round_up(largest(values) / (torch.finfo(self.dtype).max / 2))
         return values.div_(scale).to(self.dtype), scale
 
     def decompress(self, parts: Sequence[Tensor], size: int, generator: torch.Generator) -> Tensor:
@@ -91,7 +91,7 @@ class Quantize(Compressor):
         scales = values.new_empty(rows, -(-size // self.block_size), dtype=torch.bfloat16)
         noise = _uniform_row(values, generator) if self.stochastic else values
         for scale, (block, code, draw) in self._blocks(scales, values, codes, noise):
-            block.div_(scale.copy_(round_up(_largest(block) / self._top)).to(block.dtype))
+            block.div_(scale.copy_(round_up(largest(block) / self._top)).to(block.dtype))
             if self.stochastic:
                 block.add_(draw).floor_().clamp_(max=self._top)
             code.copy_(block.floor_() if self._binned else block.round_())
@@ -129,7 +129,7 @@ class Quantize(Compressor):
             yield scales[:, whole:, None], [flat[:, None, whole * width :] for flat in flats]
 
 
-def _largest(values: Tensor) -> Tensor:
+def largest(values: Tensor) -> Tensor:
     return values.abs().amax(dim=-1, keepdim=True)
 
 

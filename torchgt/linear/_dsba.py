@@ -7,6 +7,7 @@ from .._utils._devices import like
 from ..comm import Communicator
 from ..compression import Compressor
 from ..optim._interface import Step
+from ..optim._options import Options
 from ..optim._rules import Extra
 from ..optim._transforms import Transform
 from ._estimators import SAGA
@@ -93,5 +94,8 @@ class DSBA(ClosedForm):
         differentiable: bool = False,
         capturable: bool = False,
     ) -> None:
-        given = {**locals(), "weight_decay": 0, "max_grad_norm": None}
-        super().__init__("DSBA", Implicit(model, seed), Proximal(), Transform, given)
+        options = Options(comm=comm, overlap=overlap, compressor=compressor, local_steps=local_steps)
+        options |= Options(gossip_rounds=gossip_rounds, chebyshev=chebyshev, nonfinite=nonfinite)
+        options |= Options(same_start=same_start, foreach=foreach, fused=fused)
+        options |= Options(differentiable=differentiable, capturable=capturable)
+        super().__init__("DSBA", Implicit(model, seed), Proximal(), Transform, (lr, 0), options)

@@ -9,10 +9,10 @@ from torch import Tensor
 from .._utils._arguments import as_integer
 from .._utils._compiling import with_threads
 from .._utils._devices import upload
-from ..optim._engine.numba._rule import Compiled
+from ..optim._engine.numba._rule import CompiledTile, Runner
 from ..optim._estimators._components import Components
 from ..optim._estimators._table import REFRESH_EPOCHS
-from ..optim._interface import Estimator, Segment, Step, Traits, Workspace
+from ..optim._interface import Segment, Step, Traits, Workspace
 from ._arrays import LINKS, Data
 from ._models import LinearModel, check_model, problem_of, rows_of, sizes_of
 
@@ -20,7 +20,7 @@ _DRAWS_AT_ONCE = 2**16
 _NUMBERS_IN_A_CALL = 2**26  # of the coefficients, over all its steps. Ctrl-C is not heard until it returns
 
 
-class Sampled(Estimator):
+class Sampled(Runner):
     """The gradient of one sample at each node: SGD."""
 
     compiles = True
@@ -81,9 +81,9 @@ class Sampled(Estimator):
             self._draws, self._block = self.first_rows + index, block
         return self._draws[position : position + count]
 
-    def run(self, step: Step, count: int, rule: Compiled, gradient: Tensor) -> int:
+    def run(self, step: Step, count: int, tile: CompiledTile) -> int:
         """Take up to `count` steps in a compiled loop. Returns how many, and leaves the rest to torch."""
-        (segment,), x = step.segments, self.model.coefficients
+        (segment,), x, gradient = step.segments, self.model.coefficients, tile.gradient
         is_plain = not any(segment.options.get(name) for name in ("momentum", "weight_decay", "maximize"))
         if not (
             self.compiles
@@ -99,7 +99,7 @@ class Sampled(Estimator):
         draws = np.ascontiguousarray(draws[: self._before_steps(step)])
         self._data = self._data or self._as_arrays()
         flats = x.detach().numpy().reshape(gradient.shape), gradient.numpy()
-        arguments = self._data, draws, *rule.arguments, step.number, *flats, rule.rates(segment)
+        arguments = self._data, draws, *tile.arguments, step.number, *flats, tile.rates(segment)
         if taken := with_threads(x.numel(), run, *arguments):
             torch.autograd.graph.increment_version(x)
             self._after_step(step.number + taken)

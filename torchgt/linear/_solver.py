@@ -1,19 +1,18 @@
 """Optimizers that compute a linear model's gradients themselves."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from .._utils._arguments import as_integer, check_choice
-from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._default import resolve
-from ..compression import Compressor
 from ..optim._estimators._components import Components
 from ..optim._interface import Rule
 from ..optim._methods._diffusion import diffusion
 from ..optim._methods._directed import addopt, sgp
 from ..optim._methods._extra import dextra, extra
 from ..optim._optimizer import DecentralizedOptimizer
+from ..optim._options import Options, spelled_out
 from ..optim._rules import Frost, Gossip, PushPull, Tracking
 from ..optim._transforms import Momentum, Transform
 from ._estimators import SAG, SAGA, SVRG, Full, Sampled
@@ -47,11 +46,17 @@ class ClosedForm(DecentralizedOptimizer):
     """The calls of an optimizer that needs no backward pass."""
 
     def __init__(
-        self, name: str, estimator: Sampled, rule: Rule, transform: type[Transform], given: dict[str, Any]
+        self,
+        name: str,
+        estimator: Sampled,
+        rule: Rule,
+        transform: type[Transform],
+        values: tuple[Any, ...],
+        options: Options,
     ) -> None:
-        check_nodes(estimator.model, comm := resolve(given["comm"]))
-        given = {**given, "params": estimator.model.parameters(), "comm": comm}
-        super().__init__(name, estimator, rule, transform, given)
+        check_nodes(estimator.model, comm := resolve(options.get("comm")))
+        params = estimator.model.parameters()
+        super().__init__(name, estimator, rule, transform, params, values, options | {"comm": comm})
         # An open network has no moment at which all its nodes could be counted. Any number that they share
         # gives the same optimum, and `catch_up` hands the group's settings to a newcomer.
         estimator.takes_count_from_group = network_of(comm).is_open
@@ -118,6 +123,7 @@ class Solver(ClosedForm):
         tensor([[3., 1.]])
     """
 
+    @spelled_out
     def __init__(
         self,
         model: LinearModel,
@@ -127,21 +133,8 @@ class Solver(ClosedForm):
         seed: int = 0,
         inner_steps: int | None = None,
         momentum: float = 0,
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
         if method in ("dsba", "adfs"):
             raise ValueError(f"{method!r} has a class of its own: use torchgt.linear.{method.upper()}")
@@ -152,7 +145,12 @@ class Solver(ClosedForm):
                 "give inner_steps, the steps between snapshots, for 'gt-svrg' and no other method"
             )
         period = () if inner_steps is None else (as_integer("inner_steps", inner_steps, 1),)
-        given = {**locals(), "dampening": 0, "weight_decay": 0, "nesterov": False}
+        values = lr, momentum, 0, 0, False
         super().__init__(
-            f"linear {method}", kind(model, seed, *period), rule(adapt_then_combine), Momentum, given
+            f"linear {method}",
+            kind(model, seed, *period),
+            rule(adapt_then_combine),
+            Momentum,
+            values,
+            options,
         )

@@ -37,8 +37,8 @@ class Limit(NamedTuple):
 
 
 def row_norms(values: Tensor, order: float = 2.0) -> Tensor:
-    """As `[rows, 1]`. torch keeps one running sum for a row, which is 6% short at 350 million numbers."""
-    while (width := values.shape[1]) > _AT_ONCE:
+    """As `[rows, 1]`. On a CPU torch keeps one running sum a row, which is 6% short at 350 million."""
+    while (width := values.shape[1]) > _AT_ONCE and values.device.type != "cuda":
         whole = width - width % _AT_ONCE
         norms = torch.linalg.vector_norm(values[:, :whole].unflatten(1, (-1, _AT_ONCE)), order, dim=2)
         values = norms if whole == width else torch.cat([norms, row_norms(values[:, whole:], order)], dim=1)
@@ -75,8 +75,15 @@ def over_shards(norms: Tensor, shards: Shards | None, order: float) -> Tensor:
     return shards.max(norms) if order == math.inf else shards.sum(norms**order) ** (1 / order)
 
 
+class Unmeasured(BaseException):
+    """Stops a rule that wants to clip one tile of a direction whose whole norm is not known yet."""
+
+    def __init__(self, norms: Tensor) -> None:
+        self.norms = norms
+
+
 class Clipper:
-    """Applies one step's limits to a direction, which it may see whole or a piece at a time.
+    """Applies one step's limits to a direction, which it may see whole or a tile at a time.
 
     With m the running mean of the clipped norm, a limit that gives way is size + 4 max(m - size / 2, 0).
 
@@ -92,71 +99,64 @@ class Clipper:
         self._store, self._gives_way, self._like_momentum = store, gives_way, like_momentum
         self.limits: Sequence[Limit] = ()
         self._spans: list[list[slice]] = []
-        self._norms: Tensor | None = None  # [rows, limits]
-        self._pieces: dict[int, Tensor] | None = None
+        self._found: list[Tensor] = []  # for each direction: the sizes, the shares and the shrinkage
+        self._means: Tensor | None = None
+        self._calls = 0
 
     def begin(self, limits: Sequence[Limit]) -> None:
-        layout, self._norms, self._pieces = self._store.layout, None, None
+        self._found, self._means = [], None
         if limits != self.limits:
-            self.limits = limits
-            self._spans = [layout.spans(each.params) for each in limits]
+            self.limits, self._spans = limits, [self._store.layout.spans(each.params) for each in limits]
 
-    def rehearse(self) -> None:
-        """Until `end_rehearsal`, `factors` only measures the pieces that it is shown."""
-        self._pieces = {}
-
-    def end_rehearsal(self) -> None:
-        pieces, self._pieces = self._pieces, None
-        self._norms = self._total([*pieces.values()]) if pieces else None
+    def begin_tile(self) -> None:
+        self._calls = 0
 
     def factors(self, step: Step, direction: Tensor) -> Tensor | None:
         """What to multiply `direction` by, in its shape, or None if there is no limit."""
         if not (self.limits and step.segments):  # an empty shard still takes part in the norm
             return None
         start = step.segments[0].columns.start
-        if self._pieces is not None:
-            self._pieces.setdefault(start, self._measure(start, direction))
-            return None
-        if self._norms is None or self._store.piece is None:
-            self._norms = self._total([self._measure(start, direction)])
-        sizes = self._sizes()
-        return self._spread(start, direction, sizes, (sizes / (self._norms + 1e-6)).clamp_(max=1))
+        if self._calls == len(self._found):
+            if self._store.is_cut:
+                raise Unmeasured(self._measure(start, direction))
+            self.settle(step, [self._measure(start, direction)])
+        found, self._calls = self._found[self._calls], self._calls + 1
+        return self._spread(start, direction, found[0], found[1])
+
+    def settle(self, step: Step, tiles: list[Tensor]) -> None:
+        """Work out the factors for the next direction, given its `[rows, limits]` norms in each tile."""
+        norms = self._total(tiles)
+        sizes = given = _side_by_side([torch.full_like(norms[:, :1], each.size) for each in self.limits])
+        rest = []
+        if self._gives_way:
+            means = self._store.values.get(_MEAN_NORMS)
+            means = (
+                torch.zeros_like(norms)
+                if means is None or means.shape != norms.shape
+                else means.to(norms.dtype)
+            )
+            sizes = given + _HEADROOM * (means - given / 2).clamp_(min=0)
+            decay = (
+                float(self._store.layout.segments[0].options["betas"][0]) if self._like_momentum else _SLOW
+            )
+            moved = means.lerp(torch.minimum(norms, sizes), 1 - decay)
+            self._means = moved if step.skipped is None else torch.where(step.skipped, means, moved)
+            rest = [(given / self._means).clamp_(max=1)]
+        found = torch.stack([sizes, (sizes / (norms + 1e-6)).clamp_(max=1), *rest])
+        self._found.append(self._store.steady(("limits", len(self._found)), found))
 
     def shrinkage(self, step: Step, like: Tensor) -> Tensor | None:
         """Takes a running mean of clipped directions back to the size that fixed limits would give it."""
-        if not self._gives_way or self._norms is None:
+        if self._means is None:
             return None
-        shares = (self._given() / self._next_means(step)).clamp_(max=1)
-        return self._spread(step.segments[0].columns.start, like, None, shares)
+        return self._spread(step.segments[0].columns.start, like, None, self._found[-1][2])
 
-    def finish(self, step: Step) -> None:
-        if self._gives_way and self._norms is not None:
-            self._store.values[_MEAN_NORMS] = self._next_means(step)
-
-    def _given(self) -> Tensor:
-        assert self._norms is not None
-        return torch.cat([torch.full_like(self._norms[:, :1], each.size) for each in self.limits], dim=1)
-
-    def _means(self) -> Tensor:
-        assert self._norms is not None
-        means = self._store.values.get(_MEAN_NORMS)
-        if means is None or means.shape != self._norms.shape:
-            return torch.zeros_like(self._norms)
-        return means.to(self._norms.dtype)
-
-    def _sizes(self) -> Tensor:
-        given = self._given()
-        return given + _HEADROOM * (self._means() - given / 2).clamp_(min=0) if self._gives_way else given
-
-    def _next_means(self, step: Step) -> Tensor:
-        assert self._norms is not None
-        decay = float(self._store.layout.segments[0].options["betas"][0]) if self._like_momentum else _SLOW
-        means = self._means()
-        moved = means.lerp(torch.minimum(self._norms, self._sizes()), 1 - decay)
-        return moved if step.skipped is None else torch.where(step.skipped, means, moved)
+    def finish(self) -> None:
+        if self._means is not None:
+            self._store.values[_MEAN_NORMS] = self._means
 
     def _within(self, number: int, start: int, width: int) -> Iterator[slice]:
-        """A limit's columns in a piece, counted from the piece's `start`."""
+        """A limit's columns in a tile, counted from the tile's `start`."""
         for span in self._spans[number]:
             if (first := max(span.start - start, 0)) < (end := min(span.stop - start, width)):
                 yield slice(first, end)
@@ -167,16 +167,14 @@ class Clipper:
             order, spans = _order(limit), self._within(number, start, direction.shape[1])
             parts = [row_norms(direction[:, span], order) for span in spans]
             norms.append(_joined(parts, order) if parts else direction.new_zeros(len(direction), 1))
-        return norms[0] if len(norms) == 1 else torch.cat(norms, dim=1)
+        return _side_by_side(norms)
 
-    def _total(self, pieces: list[Tensor]) -> Tensor:
+    def _total(self, tiles: list[Tensor]) -> Tensor:
         shards, norms = self._store.layout.shards, []
-        if len(pieces) == 1 and not shards:
-            return pieces[0]
         for number, order in enumerate(map(_order, self.limits)):
-            norm = _joined([each[:, number : number + 1] for each in pieces], order)
+            norm = _joined([each[:, number : number + 1] for each in tiles], order)
             norms.append(over_shards(norm, shards, order))
-        return torch.cat(norms, dim=1)
+        return _side_by_side(norms)
 
     def _spread(self, start: int, direction: Tensor, sizes: Tensor | None, shares: Tensor) -> Tensor:
         """Each limit's share, over its columns. Given their `sizes`, limits on values work on each number."""
@@ -199,6 +197,10 @@ class Clipper:
 
 def _order(limit: Limit) -> float:
     return math.inf if limit.order is None else limit.order
+
+
+def _side_by_side(columns: list[Tensor]) -> Tensor:
+    return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
 
 
 def _joined(norms: list[Tensor], order: float) -> Tensor:

@@ -23,6 +23,7 @@ class Method:
     nonfinite: str
     local_steps: int
     same_start: bool
+    fused: bool | None
 
     def options(self, network: Network) -> dict[str, Any]:
         """What nodes must agree on, and a checkpoint must match."""

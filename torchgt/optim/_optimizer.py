@@ -1,10 +1,11 @@
 """The `torch.optim` contract, once for all methods."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from .._utils import _owners
 from .._utils._arguments import as_integer, check_choice
@@ -19,10 +20,10 @@ from ._estimators._components import Components
 from ._guards._finite import POLICIES
 from ._guards._settings import TrainingSession
 from ._interface import Estimator, Rule, Step
-from ._interface._layout import Layout, check_parameter, is_trainable, signature, trainable
-from ._interface._sharded import shards_of_parameters
+from ._interface._layout import Layout, signature, trainable
 from ._interface._traits import traits_of
 from ._method import Method
+from ._options import Options, with_defaults
 from ._state_dict import State, decode, encode
 from ._state_views import StateViews
 from ._transforms import Transform
@@ -41,9 +42,13 @@ class DecentralizedOptimizer(NetworkOptimizer):
         estimator: Estimator,
         rule: Rule,
         transform: type[Transform],
-        given: Mapping[str, Any],
+        params: ParamsT,
+        values: tuple[Any, ...],
+        options: Options,
+        direct: bool = False,
     ) -> None:
-        """`given` has a subclass's arguments by name. Each spells them out, for help() and editors."""
+        """`values` are those of the transform's options, in their order, apart from `maximize`."""
+        given = with_defaults(name, options)
         if given["differentiable"] or given["capturable"]:
             raise ValueError(
                 f"{name} cannot be differentiable or capturable, as its step waits for other processes; "
@@ -55,19 +60,22 @@ class DecentralizedOptimizer(NetworkOptimizer):
             estimator,
             rule,
             transform(given["max_grad_norm"]),
-            Exchange(
-                given["compressor"], given["gossip_rounds"], given["chebyshev"], given.get("direct", False)
-            ),
+            Exchange(given["compressor"], given["gossip_rounds"], given["chebyshev"], direct),
             bool(given["overlap"]),
             given["nonfinite"],
             as_integer("local_steps", given["local_steps"], 1),
             bool(given["same_start"]),
+            # As in torch, a choice of `foreach` turns off the default for `fused`.
+            None if given["fused"] is given["foreach"] is None else bool(given["fused"]),
         )
-        method.transform.check(defaults := {option: given[option] for option in transform.options})
+        own = dict(zip((name for name in transform.options if name != "maximize"), values, strict=True))
+        method.transform.check(defaults := {option: (given | own)[option] for option in transform.options})
         _compatibility.check(method, comm := resolve(given["comm"]))
         self._method = method
         self._attach(comm)
-        super().__init__(given["params"], defaults)
+        self._is_built = False
+        super().__init__(params, defaults)
+        self._is_built = True
         self._check_layout(layout := self._layout(State(), trainable(self.param_groups)))
         expect_model_of(layout.size)
         self._enroll()
@@ -108,7 +116,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
 
     def _note_move(self) -> None:
         if self._engine:
-            self._engine.moved = True
+            self._engine.note_move()
 
     @property
     def state(self) -> Any:
@@ -132,15 +140,13 @@ class DecentralizedOptimizer(NetworkOptimizer):
             group[key] = [group[key][i] for i in keep]
         if not self.comm.stacked:
             _owners.refuse_stacked(group["params"])
-        first = sum(len(each["params"]) for each in self.param_groups)
-        for number, param in enumerate(group["params"], first):
-            if is_trainable(param):
-                check_parameter(param, f"parameter {number}", self._session.network)
-        params = enumerate(param for each in (*self.param_groups, group) for param in each["params"])
-        shards_of_parameters(
-            self._session.network, {f"parameter {i}": p for i, p in params if p.requires_grad}
-        )
         self.param_groups.append(group)
+        if self._is_built:  # the constructor checks all its groups at once
+            try:
+                self._layout(State(), trainable(self.param_groups))
+            except (TypeError, ValueError):
+                self.param_groups.pop()
+                raise
         self._watch_clipping(group["params"])
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -265,7 +271,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         ours = state["_ours"]
         super().__setstate__({key: value for key, value in state.items() if key not in ("_ours", "state")})
-        self._method = ours["method"]
+        self._method, self._is_built = ours["method"], True
         self._attach(ours["comm"])
         self.load_state_dict(ours["saved"])
         self._index = ours["index"]

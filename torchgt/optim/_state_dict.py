@@ -68,7 +68,12 @@ class State:
                 params[param].update(segment.state, cohort=engine.layout.cohorts[param])
         values, restarts = dict(engine.store.values), engine.restarts
         return cls(
-            engine.steps, params, values, engine.moved, pending=restarts.pending, shared=restarts.shared
+            engine.steps,
+            params,
+            values,
+            engine.schedule.moved,
+            pending=restarts.pending,
+            shared=restarts.shared,
         )
 
     def cohorts(self, params: Sequence[Tensor]) -> dict[Tensor, int]:
@@ -95,7 +100,7 @@ class State:
         assign(store.values, self.values, device)
         for count in store.counts.values():
             count.find_runs()
-        engine.moved = self.moved
+        engine.schedule.moved = self.moved
         engine.restarts.restart(self.altered)
 
 

@@ -25,8 +25,8 @@ class Transform:
 
     options: tuple[str, ...] = ("lr", "weight_decay")
     """The optimizer's arguments that each parameter group holds."""
-    before_descent: frozenset[str] = frozenset()
-    """The vectors that `prepare` changes."""
+    squares: Tensor | None = None
+    """Any second moments by which it divides the direction."""
     moments: tuple[str, ...] = ()
     """The state that describes the loss and not one node's links, so that another node can take it over."""
     refuses: Refusals = MappingProxyType({})
@@ -61,11 +61,28 @@ class Transform:
         """Take this step's limits, beside `max_grad_norm`."""
         self.clipper.begin([*limits] if self.max_grad_norm is None else [Limit(self.max_grad_norm), *limits])
 
-    def overwrites_gradient(self, segment: Segment) -> bool:
-        return any(segment.options.get(name) for name in ("maximize", "weight_decay", "nesterov"))
+    def settings(self, segment: Segment) -> list[Any]:
+        """Return the values of a segment's options, apart from its learning rate."""
+        values = [segment.options[name] for name in self.options if name not in ("lr", "betas")]
+        return [each and float(each) for each in (*values, *segment.options.get("betas", ()))]
+
+    def decays_gradient(self, segment: Segment) -> bool:
+        return bool(segment.options["weight_decay"])
+
+    def overwrites_gradient(self, step: Step, segment: Segment) -> bool:
+        by_options = (
+            segment.options.get("maximize")
+            or segment.options.get("nesterov")
+            or self.decays_gradient(segment)
+        )
+        return bool(by_options or step.skipped is not None or (self._clips_first and self.clipper.limits))
+
+    def changed_by_prepare(self, segment: Segment) -> list[Tensor]:
+        return []
 
     def prepare(self, step: Step, x: Tensor, gradient: Tensor) -> Tensor:
         """What the rule gets in place of `gradient`, which may be overwritten. Zero on skipped nodes."""
+        self.clipper.begin_tile()
         if self._clips_first and (factors := self.clipper.factors(step, gradient)) is not None:
             gradient.mul_(factors)
         for segment in step.segments:
@@ -79,14 +96,13 @@ class Transform:
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
         scale = self.clipping(step, direction)
         for segment in step.segments:
-            if scale is None:
-                segment.of(x).add_(segment.of(direction), alpha=-segment.lr)
-            else:
-                segment.of(x).addcmul_(segment.of(direction), segment.of(scale), value=-segment.lr)
+            _descend(
+                segment, segment.of(x), segment.of(direction), scale if scale is None else segment.of(scale)
+            )
 
     def finish(self, step: Step) -> None:
-        """Count the step. Only this runs once in it: the calls above may run once for each block."""
-        self.clipper.finish(step)
+        """Count the step. Only this runs once in it: the calls above may run once for each tile."""
+        self.clipper.finish()
 
     def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
         gradient.add_(x, alpha=decay)
@@ -97,6 +113,15 @@ class Transform:
 
     def complete(self, assigned: dict[str, Any]) -> None:
         """Add to what a user has assigned in one parameter's state whatever follows from it."""
+
+
+def _descend(segment: Segment, x: Tensor, direction: Tensor, scale: Tensor | None) -> None:
+    if (lr := segment.lr_on_device) is not None:
+        x.addcmul_(direction, lr if scale is None else scale * lr, value=-1)
+    elif scale is None:
+        x.add_(direction, alpha=-segment.lr)
+    else:
+        x.addcmul_(direction, scale, value=-segment.lr)
 
 
 @contextlib.contextmanager
@@ -111,8 +136,8 @@ def _sparing_idle(step: Step, segment: Segment, *tensors: Tensor) -> Iterator[No
         torch.where(decays, view, before, out=view)
 
 
-def _unless_skipped(step: Step, like: Tensor, value: float, otherwise: float = 0.0) -> Tensor:
-    values = torch.full_like(like, value)
+def _unless_skipped(step: Step, like: Tensor, value: float | Tensor, otherwise: float = 0.0) -> Tensor:
+    values = torch.empty_like(like).fill_(value)
     return values if step.skipped is None else values.masked_fill_(step.skipped, otherwise)
 
 
@@ -120,7 +145,6 @@ class Momentum(Transform):
     """`torch.optim.SGD`'s momentum, applied before the rule."""
 
     options = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize")
-    before_descent = frozenset({"momentum_buffer"})
     moments = "momentum_buffer", "momentum_started"
 
     def check(self, options: Mapping[str, Any]) -> None:
@@ -134,6 +158,9 @@ class Momentum(Transform):
         store.claim("momentum_buffer")
         # A scheduler may turn momentum on at any step.
         store.optional.update(momentum_buffer=store.vector, momentum_started=store.count)
+
+    def changed_by_prepare(self, segment: Segment) -> list[Tensor]:
+        return [segment.of(self.store.vector("momentum_buffer"))] if segment.options["momentum"] else []
 
     def complete(self, assigned: dict[str, Any]) -> None:
         if "momentum_buffer" in assigned and assigned.get("momentum_started") is None:
@@ -157,7 +184,7 @@ class Momentum(Transform):
                 elif not plain:
                     g.copy_(b)
         if plain:
-            return buffer if len(momenta) > 1 else step.segments[0].of(buffer)  # which may be one block
+            return buffer if len(momenta) > 1 else step.segments[0].of(buffer)  # which may be one tile
         return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
 
     def _accumulate(self, step: Step, segment: Segment, buffer: Tensor, g: Tensor, momentum: float) -> None:
@@ -204,18 +231,15 @@ class Adaptive(Transform):
 
     def setup(self, store: Store) -> None:
         super().setup(store)
-        self.square = store.vector("exp_avg_sq")
-        self.scratch = store.scratch()
+        self.square = self.squares = store.vector("exp_avg_sq")
         store.claim("max_exp_avg_sq")
         store.optional["max_exp_avg_sq"] = store.vector
         self._known: dict[int, _Factors] = {}
         self._known_in: Step | None = None
         self.steps = store.count("step")
 
-    def overwrites_gradient(self, segment: Segment) -> bool:
-        if segment.options.get("decoupled_weight_decay", True):
-            return bool(segment.options["maximize"])
-        return super().overwrites_gradient(segment)
+    def decays_gradient(self, segment: Segment) -> bool:
+        return super().decays_gradient(segment) and not segment.options.get("decoupled_weight_decay", True)
 
     def _decay(self, step: Step, segment: Segment, x: Tensor, gradient: Tensor, decay: float) -> None:
         if segment.options.get("decoupled_weight_decay", True):
@@ -225,18 +249,21 @@ class Adaptive(Transform):
             super()._decay(step, segment, x, gradient, decay)
 
     def _scratch_like(self, tensor: Tensor) -> Tensor:
-        return self.scratch[:, : tensor.shape[1]]  # the same memory for each block, so it stays in the cache
+        return self.store.buffers.scratch("Adam", tensor.shape[1])
 
     def _factors(self, step: Step, segment: Segment, before: Tensor) -> _Factors:
-        """Worked out once a step for all the blocks of a run, whose count was `before`."""
+        """Worked out once a step for all the tiles of a run, whose count was `before`."""
         if self._known_in is not step:
             self._known, self._known_in = {}, step
         if (key := id(before)) not in self._known:
-            options = segment.options
+            options, lr = (
+                segment.options,
+                segment.lr if segment.lr_on_device is None else segment.lr_on_device,
+            )
             (beta1, beta2), active = map(float, options["betas"]), _unless_skipped(step, before, 1)
             bias, root = _bias(beta1, before + active), _bias(beta2, before + active).sqrt_()
             self._known[key] = _Factors(
-                kept=_unless_skipped(step, before, 1 - segment.lr * float(options["weight_decay"]), 1),
+                kept=_unless_skipped(step, before, 1 - lr * float(options["weight_decay"]), 1),
                 first=(1 - beta1) * active,
                 second=(1 - beta2) * active,
                 unaveraged=(1 - beta1) ** -0.5 / bias,
@@ -253,7 +280,7 @@ class Adaptive(Transform):
             largest = segment.of(self.store.vector("max_exp_avg_sq"))
             square = torch.maximum(largest, square, out=largest)
         torch.sqrt(square, out=scratch).add_(factors.eps)
-        x.addcmul_(torch.div(mean, scratch, out=scratch), factors.size, value=-segment.lr)
+        _descend(segment, x, torch.div(mean, scratch, out=scratch), factors.size)
 
     def finish(self, step: Step) -> None:
         self.steps.values.add_(1 if step.skipped is None else ~step.skipped)

@@ -1,4 +1,4 @@
-"""Laying a compressed lane's tensors out in a row of bytes."""
+"""Laying tensors out in a row of bytes."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,14 +8,11 @@ from torch import Tensor
 
 _ALIGNMENT = 8
 
-Field = tuple[Sequence[int], torch.dtype]
-"""The shape and dtype of one node's share of a tensor."""
-
 
 class Packet:
-    """Where the tensors that a compressor makes of one lane lie in a row of bytes."""
+    """Says where some tensors lie in a message, given the shape and dtype of one node's share of each."""
 
-    def __init__(self, fields: Iterable[Field], first: int) -> None:
+    def __init__(self, fields: Iterable[tuple[Sequence[int], torch.dtype]], first: int = 0) -> None:
         self._fields = []
         for shape, dtype in fields:
             length = math.prod(shape) * dtype.itemsize
@@ -23,13 +20,6 @@ class Packet:
             first += length + -length % _ALIGNMENT
         self.end, self.starts = first, [span.start for span, _, _ in self._fields]
 
-    @classmethod
-    def in_a_row(cls, lanes: Iterable[Iterable[Field]]) -> list["Packet"]:
-        """One for each lane's fields, each where the one before it ends."""
-        packets: list[Packet] = []
-        for fields in lanes:
-            packets.append(cls(fields, packets[-1].end if packets else 0))
-        return packets
-
     def parts(self, rows: Tensor) -> list[Tensor]:
+        """Return views of those tensors in `rows`, which has a message in each row."""
         return [rows[:, span].view(dtype).view(len(rows), *shape) for span, dtype, shape in self._fields]

@@ -1,1 +1,1 @@
-"""One exchange with the neighbors: plain, compressed, in several rounds, or link by link."""
+"""Exchanges between neighbors. `_channel.py` has the interface, and the rest serve nodes in lockstep."""

@@ -8,13 +8,14 @@ from scipy import sparse
 from torch import Tensor
 
 from ..._utils._devices import upload
+from ..._utils._memory import Buffers
 from .._protocol._delivery import Conditions
 from .._protocol._session import Session
-from ._plain import Channel, Lane
-from ._wire import Wire
+from ._channel import Lane
+from ._plain import LockstepChannel, plain_wire, side_by_side
 
 
-class FlowChannel(Channel):
+class FlowChannel(LockstepChannel):
     """A node that does not hear from a neighbor keeps that neighbor's weight for itself.
 
     A conserved lane also keeps the flow f_ij = sum of w_ij (v_j - v_i) of each link, which is -f_ji. When
@@ -25,14 +26,11 @@ class FlowChannel(Channel):
     A node's links are its "slots", in the order of its neighbors. All nodes held here go a slot at a time.
     """
 
-    in_parts = False
-
     def __init__(
         self,
         session: Session,
         lanes: Sequence[Lane],
-        dtype: torch.dtype,
-        device: torch.device,
+        buffers: Buffers,
         conditions: Conditions,
         training: bool,
     ) -> None:
@@ -48,26 +46,25 @@ class FlowChannel(Channel):
             places = links.sorted_indices()
             places.data = np.arange(links.nnz) - np.repeat(links.indptr[:-1], np.diff(links.indptr))
             self._slot_there = _entries_at(places, self._senders, self._own)
-        super().__init__(session, lanes, dtype, device, stamped=training)
-        self._slots = [self._slots_in(entry) for entry in range(len(self.wire.routes))]
-
-    def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
-        slots, lossy = self._senders.shape[1], self._lossy
-        kept = [lane for lane in self.lanes if lane.conserved and self._conditions.repair]
-        carried = sum(lane.size for lane in kept) if lossy else 0
-        wire, own = super()._allocate(session, width + slots * carried, stamped)
-        # A real link would carry its own flow alone.
-        wire.row_bytes = (width + carried) * self._dtype.itemsize
+        slots, kept = self._senders.shape[1], [lane for lane in lanes if lane.conserved and conditions.repair]
+        carried = sum(lane.size for lane in kept) if self._lossy else 0
+        super().__init__(
+            lanes, buffers, wire := plain_wire(session, lanes, buffers, training, slots * carried)
+        )
+        self._spans = side_by_side(lanes, own := wire.own)
+        end = self._spans[-1].stop
+        wire.row_bytes = (
+            end + carried
+        ) * buffers.dtype.itemsize  # a real link would carry its own flow alone
         self._flows: dict[Lane, Tensor] = {}
         self._carried: dict[Lane, slice] = {}
-        end = width
         for lane in kept:
             self._carried[lane] = slice(end, end := end + slots * lane.size)
-            flows = own[:, self._carried[lane]] if lossy else self._zeros(len(own), slots * lane.size)
+            flows = own[:, self._carried[lane]] if self._lossy else buffers.zeros(slots * lane.size)
             self._flows[lane] = flows.view(len(own), slots, lane.size)
             for slot in range(slots):
                 self.state[f"{lane.name}_flow_{slot}"] = self._flows[lane][:, slot]
-        return wire, own[:, :width]
+        self._slots = [self._slots_in(entry) for entry in range(len(wire.routes))]
 
     def _slots_in(self, entry: int) -> tuple[np.ndarray, np.ndarray]:
         """Each slot's weight in this entry, and the working row that its message fills."""
@@ -77,7 +74,7 @@ class FlowChannel(Channel):
         order = np.argsort(nodes)
         return weights, order[np.searchsorted(nodes, self._senders, sorter=order).clip(max=len(nodes) - 1)]
 
-    def finish(self) -> None:
+    def _finish(self) -> None:
         rows = self.wire.wait().together()
         shares, origins = self._slots[self._round % len(self._slots)]
         came, gone = self._conditions.delivery(
@@ -86,10 +83,10 @@ class FlowChannel(Channel):
         came = came & (shares != 0)
         # A row that did not come may hold anything, NaN included, so the node's own is read in its place.
         sources = self._on_device(np.where(came, origins, self._own - self._own[0]))
-        weights = self._on_device(shares, self._dtype)
-        for lane in self.lanes:
+        weights = self._on_device(shares, self._buffers.dtype)
+        for lane, span in zip(self.lanes, self._spans, strict=True):
             pulls = (
-                rows[sources[:, slot], lane.columns].sub_(lane.sent).mul_(weights[:, slot, None])
+                rows[sources[:, slot], span].sub_(lane.sent).mul_(weights[:, slot, None])
                 for slot in range(sources.shape[1])
             )
             total = torch.zeros_like(lane.sent)
@@ -119,7 +116,7 @@ class FlowChannel(Channel):
         return excess.masked_fill_(self._on_device(~came[..., None]), 0)
 
     def _on_device(self, array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-        return upload(torch.from_numpy(np.ascontiguousarray(array)), self._device, dtype)
+        return upload(torch.from_numpy(np.ascontiguousarray(array)), self._buffers.device, dtype)
 
 
 def _entries_at(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

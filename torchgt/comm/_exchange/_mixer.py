@@ -21,8 +21,8 @@ from ._routes import Rows, routes_for
 Change = tuple[Tensor, float] | None
 """A tensor and a factor still to be applied to it, which saves a pass over memory. None stands for zero."""
 
-Mixer = Callable[[Rows, bool], Change]
-"""Takes the working rows of a `Route`, and whether it may overwrite the ghosts among them."""
+Mixer = Callable[[Rows, Tensor | None], Change]
+"""Takes the working rows of a `Route`, and any memory in which the result for a single row may be put."""
 
 _DENSE_ABOVE = 0.3  # the share of nonzero weights at which a dense product overtakes a sparse one
 
@@ -44,26 +44,27 @@ def _make_mixer(block: sparse.csr_array, dtype: torch.dtype, device: torch.devic
     change = sparse.csr_array(block - sparse.eye_array(*block.shape))
     change.eliminate_zeros()
     if not change.nnz:
-        return lambda rows, disposable: None
+        return lambda rows, out: None
     excess = change.sum(axis=1)  # nonzero only where rows do not sum to 1, as in push-sum
     excess[np.abs(excess) < 1e-13] = 0
     if block.shape[0] == 1:
         return functools.partial(_mix_one_row, change.toarray()[0, 1:].tolist(), float(excess[0]))
     product = _product(change, dtype, device)
     if dtype == torch.float64 or excess.any():
-        return lambda rows, disposable: (product(rows.together()), 1.0)
+        return lambda rows, out: (product(rows.together()), 1.0)
     # Subtracting one row from all changes nothing in exact arithmetic, and leaves only the disagreement.
-    return lambda rows, disposable: (product(rows.together() - rows.buffer[:1]), 1.0)
+    return lambda rows, out: (product(rows.together() - rows.buffer[:1]), 1.0)
 
 
-def _mix_one_row(weights: list[float], excess: float, rows: Rows, disposable: bool) -> Change:
+def _mix_one_row(weights: list[float], excess: float, rows: Rows, out: Tensor | None) -> Change:
     own, ghosts = rows.buffer[:1], rows.buffer[rows.ghosts]
     if not weights:
         return own.clone(), excess
-    differences = ghosts.sub_(own) if disposable else ghosts - own
-    total = differences[:1]
+    total = torch.sub(ghosts[:1], own, out=out)
+    is_spent = total.untyped_storage() is ghosts.untyped_storage()
     for row, weight in enumerate(weights[1:], 1):
-        total.add_(differences[row : row + 1], alpha=weight / weights[0])
+        ghost = ghosts[row : row + 1]
+        total.add_(ghost.sub_(own) if is_spent else ghost - own, alpha=weight / weights[0])
     if excess:
         total.add_(own, alpha=excess / weights[0])
     return total, weights[0]

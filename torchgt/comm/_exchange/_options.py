@@ -1,16 +1,18 @@
-"""Choosing a channel."""
+"""The options of an exchange, and the channel that they call for."""
 
 import dataclasses
 from collections.abc import Sequence
 
-import torch
-
 from ..._utils._arguments import as_integer
-from ...compression import Compressor
+from ..._utils._memory import Buffers
+from ...compression import Compact, Compressor
+from .._codecs._compact import Blocks
 from .._protocol._session import Session
+from ._channel import Channel, Lane
+from ._compact import CompactChannel
 from ._compressed import DifferenceChannel, DirectChannel
 from ._flows import FlowChannel
-from ._plain import Channel, Lane
+from ._plain import PlainChannel
 from ._rounds import RoundsChannel
 
 
@@ -33,21 +35,21 @@ class Exchange:
         if self.chebyshev and self.rounds == 1:
             raise ValueError("chebyshev=True speeds up several rounds; pass gossip_rounds=2 or more with it")
 
-    def channel(
-        self,
-        session: Session,
-        lanes: Sequence[Lane],
-        dtype: torch.dtype,
-        device: torch.device,
-        training: bool = True,
-    ) -> Channel:
-        if own := session.network.own_channel(lanes, dtype, device, self.compressor):
+    def channel(self, session: Session, lanes: Sequence[Lane], buffers: Buffers, blocks: Blocks) -> Channel:
+        """Return the channel for an optimizer's lanes."""
+        compressor = self.compressor if lanes[0].size else None
+        if own := session.network.own_channel(lanes, buffers, compressor, blocks):
             return own
-        if self.compressor is not None and lanes[0].size:
-            kind = DirectChannel if self.direct else DifferenceChannel
-            return kind(session, lanes, dtype, device, self.compressor)
+        if isinstance(compressor, Compact):
+            return CompactChannel(session, lanes, buffers, compressor, blocks)
+        if compressor is not None:
+            return (DirectChannel if self.direct else DifferenceChannel)(session, lanes, buffers, compressor)
         if self.rounds > 1:
-            return RoundsChannel(session, lanes, dtype, device, self.rounds, self.chebyshev)
-        if (conditions := session.network.conditions) is not None:
-            return FlowChannel(session, lanes, dtype, device, conditions, training)
-        return Channel(session, lanes, dtype, device, stamped=training)
+            return RoundsChannel(session, lanes, buffers, self.rounds, self.chebyshev)
+        return plain_channel(session, lanes, buffers, training=True)
+
+
+def plain_channel(session: Session, lanes: Sequence[Lane], buffers: Buffers, training: bool) -> Channel:
+    if (conditions := session.network.conditions) is not None:
+        return FlowChannel(session, lanes, buffers, conditions, training)
+    return PlainChannel(session, lanes, buffers, stamped=training)

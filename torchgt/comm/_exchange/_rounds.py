@@ -1,14 +1,15 @@
 """Several rounds of gossip that act as one."""
 
+import copy
 import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
+from ..._utils._memory import Buffers
 from .._protocol._session import Session
-from ._plain import Channel, Lane
-from ._wire import Wire
+from ._channel import Channel, Lane
+from ._plain import PlainChannel, side_by_side
 
 
 class RoundsChannel(Channel):
@@ -19,18 +20,13 @@ class RoundsChannel(Channel):
     unstable, so it is shifted to [0, 2r / (1 + r)].
     """
 
-    in_parts = False
-
     def __init__(
-        self,
-        session: Session,
-        lanes: Sequence[Lane],
-        dtype: torch.dtype,
-        device: torch.device,
-        rounds: int,
-        chebyshev: bool,
+        self, session: Session, lanes: Sequence[Lane], buffers: Buffers, rounds: int, chebyshev: bool
     ) -> None:
-        super().__init__(session, lanes, dtype, device)
+        super().__init__(lanes, buffers)
+        self._each = PlainChannel(session, list(map(copy.copy, lanes)), buffers)
+        self._sent = torch.zeros_like(self._each.wire.own)  # later rounds must not overwrite the lanes
+        side_by_side(lanes, self._sent)
         self._momenta, self._stride, self._scale = [1.0] * rounds, 1.0, 1.0
         if chebyshev and lanes[0].weights.num_nodes > 1:
             low, high = lanes[0].weights.spectrum_bounds
@@ -40,26 +36,30 @@ class RoundsChannel(Channel):
                 self._momenta[number] = momentum = 1 / (1 - momentum * radius**2 / 4)
             if radius > 0:
                 self._scale = 1 / (1 + 1 / math.cosh(min(rounds * math.acosh(1 / radius), 700)))
-        self._totals = self._zeros(*self._sent.shape), self._zeros(*self._sent.shape)
+        self._totals = torch.zeros_like(self._sent), torch.zeros_like(self._sent)
 
-    def _allocate(self, session: Session, width: int, stamped: bool) -> tuple[Wire, Tensor]:
-        wire, own = super()._allocate(session, width, stamped)
-        return wire, torch.zeros_like(own)  # later rounds must not overwrite what the lanes hold
+    def join(self) -> None:
+        self._each.join()
 
     def start(self, round_: int, checksum: int = 0) -> None:
-        self._checksum = checksum
-        self.wire.own.copy_(self._sent)
-        super().start(round_ * len(self._momenta), checksum)
+        self._first, self._checksum = round_ * len(self._momenta), checksum
+        self._each.wire.own.copy_(self._sent)
+        self._each.start(self._first, checksum)
 
-    def finish(self) -> None:
-        total, previous = (each.zero_() for each in self._totals)  # the changes so far, and a round ago
+    def discard(self) -> None:
+        self._each.discard()
+
+    def _finish(self) -> None:
+        each = self._each
+        total, previous = (tensor.zero_() for tensor in self._totals)  # the changes so far, and a round ago
         for number, momentum in enumerate(self._momenta):
             if number:
-                torch.add(self._sent, total, out=self.wire.own)
-                super().start(self._round + 1, self._checksum)
-            super().finish()
+                torch.add(self._sent, total, out=each.wire.own)
+                each.start(self._first + number, self._checksum)
+            each.finish()
+            each.mix()
             total, previous = previous.lerp_(total, momentum), total
-            for lane in self.lanes:
-                lane.mix_into(total[:, lane.columns], momentum * self._stride)
-        for lane in self.lanes:
-            lane.change = total[:, lane.columns], self._scale
+            for lane, span in zip(each.lanes, each.spans, strict=True):
+                lane.mix_into(total[:, span], momentum * self._stride)
+        for lane, span in zip(self.lanes, each.spans, strict=True):
+            lane.change = total[:, span], self._scale

@@ -64,6 +64,10 @@ class Rows(NamedTuple):
     def columns(self, columns: slice) -> "Rows":
         return Rows(self.buffer[:, columns], self.held, self.ghosts)
 
+    def first_ghost(self) -> Tensor:
+        """Memory that a mixer may overwrite, if these rows are mixed only once."""
+        return self.buffer[self.ghosts][:1]
+
     def together(self) -> Tensor:
         """As one tensor, which is a copy unless their spacing is even."""
         buffer, held, ghosts = self

@@ -16,7 +16,7 @@ from ...topology._mixing import Mixing
 from .._errors import CommunicationError, Unreachable
 from .._transports._base import Transport
 from ._delivery import Conditions
-from ._roll_call import roll_call
+from ._roll_call import Advice, roll_call
 
 _LONGEST = 2**24
 
@@ -86,7 +86,7 @@ class Network:
         if self.unusable is not None:
             raise CommunicationError(f"this communicator cannot be used any more, as {self.unusable}")
 
-    def own_channel(self, lanes: Any, dtype: torch.dtype, device: torch.device, compressor: Any) -> Any:
+    def own_channel(self, lanes: Any, buffers: Any, compressor: Any, blocks: Any) -> Any:
         """The channel for an optimizer's lanes, if this kind of network has its own."""
 
     def stepping(self, counts: bool = True) -> contextlib.AbstractContextManager[None]:
@@ -132,7 +132,12 @@ class Network:
         return [session.step for session in self.sessions]
 
     def roll_call(
-        self, call: str, description: Mapping[str, Any], remark: bytes = b"", during: str | None = None
+        self,
+        call: str,
+        description: Mapping[str, Any],
+        remark: bytes = b"",
+        during: str | None = None,
+        advice: Advice | None = None,
     ) -> bool:
         """Raise unless every node is in this `call` with this `description`. Are their remarks equal too?"""
         with self.talking(during or f"{call}()"):
@@ -143,7 +148,9 @@ class Network:
             unseen = [session for session in self.sessions if not session.transport.checked]
             notes = [[session.notes.history, *session.notes.settings] for session in unseen]
             remarks = remark, str(notes).encode()
-            same, same_notes = roll_call(self.control, {**whole, "call": call}, remarks, self.name_ranks)
+            same, same_notes = roll_call(
+                self.control, {**whole, "call": call}, remarks, self.name_ranks, advice
+            )
         if not same_notes:
             gathered = self.gather(notes, call).values()
             for number, session in enumerate(unseen):

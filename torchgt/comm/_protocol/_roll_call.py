@@ -24,12 +24,17 @@ DIVERGED, REFUSED = "diverged", "refused"
 
 Descriptions = Mapping[int, Mapping[str, Any]]
 
-# For a field of a description: what to do when it differs, and the fields that then differ as a mere effect.
-# The layers above add those of their own descriptions.
-FIELDS: dict[str, tuple[str, tuple[str, ...]]] = {
+Advice = Mapping[str, tuple[str, tuple[str, ...]]]
+"""For a description's field: what to do if it differs, and the fields that then differ as a mere effect."""
+
+_ADVICE: Advice = {
     "step": (f"{UNEQUAL_STEPS}. To resume, load the same step's checkpoint on every node", ("steps taken",)),
     "steps taken": (UNEQUAL_STEPS, ()),
-    "call": (f"All nodes must make the same calls in the same order. {UNEQUAL_STEPS}", ()),
+    "call": (
+        "All nodes must make the same calls in the same order, and load checkpoints, take snapshots and "
+        f"freeze parameters at the same step. {UNEQUAL_STEPS}",
+        (),
+    ),
 }
 _OTHER_FIELD = "Give every node the same model, options and topology", ()
 
@@ -43,6 +48,7 @@ def roll_call(
     description: Mapping[str, Any],
     remarks: tuple[bytes, bytes],
     name_ranks: Callable[[Iterable[int]], str],
+    advice: Advice | None = None,
 ) -> list[bool]:
     """Raise on every rank unless all give one `description`. Return whether each remark is equal too."""
     text = json.dumps(description).encode()
@@ -58,7 +64,7 @@ def roll_call(
         for field, kind in ((DIVERGED, Diverged), (REFUSED, Disagreement)):
             if reasons := [str(each[field])[:2000] for each in parsed.values() if field in each]:
                 raise kind(reasons[0])
-        raise Disagreement(_explain(parsed, name_ranks))
+        raise Disagreement(_explain(parsed, name_ranks, {**_ADVICE, **(advice or {})}))
     if len(unfinished) == 1:
         transport.settle()
     return [len(each) == 1 for each in said]
@@ -71,20 +77,20 @@ def _parse(text: bytes) -> dict[str, Any]:
     raise Disagreement(_GARBLED)
 
 
-def _explain(descriptions: Descriptions, name_ranks: Callable[[Iterable[int]], str]) -> str:
+def _explain(descriptions: Descriptions, name_ranks: Callable[[Iterable[int]], str], known: Advice) -> str:
     calls = {rank: _call_of(description) for rank, description in descriptions.items()}
     findings, advice = [], []
-    for field, where, values in list(_differences(descriptions)) or [("call", "", calls)]:
+    for field, where, values in list(_differences(descriptions, known)) or [("call", "", calls)]:
         camps: dict[str, list[int]] = {}
         for rank, value in values.items():
             camps.setdefault(str(value)[:200], []).append(rank)
         sides = [f"{value} on {name_ranks(ranks)}" for value, ranks in list(camps.items())[:6]]
         findings.append(f"the {field}{where} ({'; '.join(sides)})")
-        advice.append(FIELDS.get(field, _OTHER_FIELD)[0])
+        advice.append(known.get(field, _OTHER_FIELD)[0])
     return f"the nodes disagree on {', and on '.join(findings)}. {'. '.join(dict.fromkeys(advice))}"
 
 
-def _differences(descriptions: Descriptions) -> Iterator[tuple[str, str, dict[int, Any]]]:
+def _differences(descriptions: Descriptions, known: Advice) -> Iterator[tuple[str, str, dict[int, Any]]]:
     """Each field that differs, where it first does, and each rank's value there. Causes, not effects."""
     # Only like is compared with like: a step's shapes are not those of an average.
     kinds: dict[tuple[str, ...], list[int]] = {}
@@ -95,7 +101,7 @@ def _differences(descriptions: Descriptions) -> Iterator[tuple[str, str, dict[in
     for (*fields, _), ranks in kinds.items():
         differing = [f for f in fields if len({json.dumps(descriptions[rank][f]) for rank in ranks}) > 1]
         effects = {"call", "step", "steps taken"} if calls_differ else set()
-        effects.update(effect for field in differing for effect in FIELDS.get(field, _OTHER_FIELD)[1])
+        effects.update(effect for field in differing for effect in known.get(field, _OTHER_FIELD)[1])
         for field in (field for field in differing if field not in effects):
             yield field, *_first_difference(field, {rank: descriptions[rank][field] for rank in ranks})
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NoReturn, Protocol
 
 import torch
@@ -12,7 +13,7 @@ from .._errors import CommunicationError, Disagreement
 from .._transports._base import GOODBYE, Lengths, Messages, Transfer, Transport, from_bytes
 from ._network import Network
 from ._notes import Notes
-from ._roll_call import DIVERGED, REFUSED
+from ._roll_call import DIVERGED, REFUSED, Advice
 
 _SECONDS_TO_TELL = 20  # the other nodes may be waiting for this one in a collective of the user's own
 
@@ -57,6 +58,7 @@ class Session:
     # Words for errors, which an owner replaces by its own.
     opening, reopening, checksum = "a first step", "", "checksum"
     mismatch = "Make the same calls on every node"
+    advice: Advice = MappingProxyType({})
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -177,4 +179,4 @@ class Session:
         check = "unlike a neighbor's" if other_checksum else "like the neighbors'"
         description = {**self._description, "step": self.step, self.checksum: check}
         during = f"the checks before step {self.step}{self.reopening * (self.step > 0)}"
-        return self.network.roll_call(call, description, remark, during)
+        return self.network.roll_call(call, description, remark, during, self.advice)

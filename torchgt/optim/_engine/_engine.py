@@ -1,65 +1,41 @@
 """The one step that every method takes."""
 
 import copy
-import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from ..._utils._memory import holds_values
+from ...comm._codecs._compact import Blocks
 from ...comm._communicator import Communicator
-from ...comm._exchange._compact import channel_for
-from ...comm._exchange._plain import Channel, Lane
-from ...comm._p2p.training._channel import OpenChannel
+from ...comm._exchange._channel import Channel, Lane
 from ...compression import Compact
-from .._clipping import total_norms
 from .._compatibility import takes_nonlinear
-from .._guards._agreement import may_overlap, open_session
 from .._guards._finite import FiniteGuard
 from .._guards._frozen import average_frozen
-from .._guards._settings import TrainingSession, checksum
-from .._guards._start import Start
+from .._guards._settings import TrainingSession
 from .._interface import Estimator, Rule, Step, Workspace
-from .._interface._layout import MASTER, Layout, Segment
+from .._interface._layout import MASTER, Layout
 from .._interface._store import Store
 from .._interface._traits import traits_of
 from .._method import Method
 from .._torch_clipping import ClipCalls
-from . import _blocks, _pieces
+from . import _tiles
+from ._fusing import Fuser
+from ._joining import announce
 from ._misuse import Watched
 from ._restarts import Pending, Restarts
+from ._schedule import Phase, Schedule
 from ._unused import Usage
-from .numba._rule import Compiled
+from .numba._rule import CompiledTile, Runner
 
 ROUND_START = "round_start"
 """Under `local_steps`, the name of the parameters that are in flight."""
-
-_FEWEST_TO_COMPILE = 2**15  # numbers. With fewer, the passes through the model take most of the time
-
-
-class Phase(enum.Enum):
-    """Where an engine stands with this round's early message. A round takes the last three in turn."""
-
-    UNJOINED = enum.auto()
-    """The nodes have not agreed on this layout, and nothing may be sent. Every engine begins here."""
-    EMPTY = enum.auto()
-    """The send buffer lacks the parameters, and is free to hold a step's working copy of them."""
-    STAGED = enum.auto()
-    """The send buffer holds the message, and no transport is using it. Within a round it is saved state."""
-    IN_FLIGHT = enum.auto()
-    """The transport owns the buffers. Nothing may write to them, and the exchange must be waited for once."""
 
 
 class Engine:
     """A method at work on one layout of the parameters.
 
-    Early streams are sent as a step ends and received in the next, so they travel during the forward and
-    backward passes. Late streams are exchanged inside the rule's `update`.
-
     Attributes:
-        moved: torchgt has overwritten the parameters on every node, so the next step goes back to EMPTY.
         estimates: The names of the estimator's vectors.
     """
 
@@ -73,118 +49,82 @@ class Engine:
         pending: Pending,
         clip_calls: ClipCalls,
     ) -> None:
-        self.clip_calls = clip_calls
         self.method, self.layout, self.session, self.steps = method, layout, session, steps
         self.name, self.local_steps, self.network = method.name, method.local_steps, session.network
-        self.phase, self.moved, self._overlap = Phase.UNJOINED, False, method.overlap
-        self.store = store = Store(layout)
+        self.store, self.clip_calls = (store := Store(layout)), clip_calls
         work = Workspace(store, comm, method.local_steps)
         self.estimator, self.transform = copy.copy(method.estimator), copy.copy(method.transform)
         self.estimator.setup(work)
-        self.estimates = set(store.vectors)
+        self.estimates, self._takes_grad = set(store.vectors), type(self.estimator) is Estimator
         layout.master = store.vector(MASTER) if layout.halves else None
-        self._usage = Usage(
-            store, self.local_steps, type(self.estimator) is not Estimator, self.network.control.size == 1
-        )
+        self._usage = Usage(store, self.local_steps, not self._takes_grad, self.network.control.size == 1)
         session.tally = self._usage if layout.params else None
-        if (
-            isinstance(compact := method.exchange.compressor, Compact)
-            and layout.size
-            and not self.network.is_open
-        ):
-            store.piece = _pieces.width_for(layout, channel_for(layout.held()[0]).num_pieces)
         self.transform.setup(store)
         private = {*store.vectors, ROUND_START}
         (rule := copy.copy(method.rule)).setup(work)
         self.transform.set_up_clipping(comm.num_nodes > 1, takes_nonlinear(method, self.network))
-        self._estimator, self._rule = (
-            Watched(part, [*store.vectors.values()]) for part in (self.estimator, rule)
-        )
+        self._estimator = Watched(self.estimator, [*store.vectors.values()])
         self._guard = FiniteGuard(method.nonfinite, store, session)
-        self._early: Channel | None = None
-        self._late: Channel | None = None
-        self._blocks: _blocks.Blocks | None = None
-        self._pieces: _pieces.Pieces | None = None
-        self._compiled: Compiled | None = None
-        if isinstance(compact, Compact) and store.piece:
-            self._set_up_pieces(rule, work, compact, store.piece)
-        else:
-            self._set_up_flat(rule, work)
-        self.restarts = Restarts(store, sorted(store.vectors.keys() - private), self._channels, pending)
-
-    @property
-    def _channels(self) -> list[Channel]:
-        return [channel for channel in (self._early, self._late) if channel]
-
-    def _set_up_pieces(self, rule: Rule, work: Workspace, compact: Compact, width: int) -> None:
-        store, layout = self.store, self.layout
-        if store.late or store.initial or store.before_sending or "parameters" not in work.streams:
+        is_columnwise = store.model in store.early and not (
+            store.late or store.initial or store.before_sending
+        )
+        if isinstance(method.exchange.compressor, Compact) and not is_columnwise:
             raise ValueError(
                 f"{self.name} cannot take Compact, which needs a rule that sends the parameters as they are, "
                 "and only flat streams that are not blocking. Use Quantize"
             )
-        spans = [segment.columns for segment in layout.segments]
-        self._early = channel_for(layout.held()[0])(
-            self.session,
-            store.early,
-            layout.dtype,
-            layout.device,
-            compact,
-            spans,
-            width,
-            store.vectors.get("exp_avg_sq"),
-        )
+        early, late = self._channel(store.early), self._channel(store.late)
         store.finish_setup()
-        self._estimate = None if type(self.estimator) is Estimator else store.zeros()
-        self._pieces = _pieces.Pieces(rule, work, store, self._early, self._estimate)
-
-    def _set_up_flat(self, rule: Rule, work: Workspace) -> None:
-        store, method, layout = self.store, self.method, self.layout
-        self._early, self._late = self._channel(store.early), self._channel(store.late)
-        store.finish_setup()
-        self._x = self._sent_x = (
-            work.streams["parameters"].sent if "parameters" in work.streams else store.zeros()
+        self.tiles = _tiles.Tiles(store, self.transform, early)
+        self.schedule = Schedule(early, late, store, self.tiles, self._guard, self.local_steps)
+        self._compiled: CompiledTile | None = None
+        self._borrows = False
+        self._backup: dict[str, Any] | None = {} if late and self.network.control.size > 1 else None
+        supports, is_large = traits_of(rule).supports, layout.rows == 1 and layout.size > _tiles.LARGE
+        gains = (
+            is_large and is_columnwise and "blocks" in supports and self._takes_grad and self.local_steps == 1
         )
-        if self.local_steps > 1 and self._early is not None:
-            # It is in flight for a whole round, while the parameters move on.
-            store.vectors[ROUND_START], self._x = self._sent_x, store.zeros()
-
-        # Borrowing overwrites state, so it will do only if nothing can fail once the early exchange is in.
-        self._backup: dict[str, Tensor] | None = {} if self._late and self.network.control.size > 1 else None
-        is_large = layout.rows > 1 and layout.rows * layout.size >= _FEWEST_TO_COMPILE
-        is_linear = self.local_steps == 1 and not method.transform.nonlinear
-        is_worth = is_linear and (is_large or hasattr(self.estimator, "run"))
-        if is_worth and Compiled.suits(rule, store, self._channels, self.network):
-            self._compiled, self._present = Compiled(rule, store, self._channels), store.zeros()
-        lends = self._backup is None and method.nonfinite == "skip" and not self._compiled
-        self._lent = store.lent() if store.lent and lends else None
-        self._gradient = store.zeros() if self._lent is None else self._lent
-        if self._early and self._early.in_parts and not layout.shards and self._suits_blocks():
-            self._blocks = _blocks.Blocks(rule, work, store, self._early, self._x, self._gradient)
+        if early and (early.block or gains):
+            store.lent, rule = None, method.rule  # which frees its flat scratch
+            fuser = Fuser.wanted(method.fused, layout) if "fused" in supports else None
+            self.tiles.cut(rule, work, "fused" in supports, self._takes_grad, fuser)
+        else:
+            self._keep_whole(rule)
+        self.restarts = Restarts(
+            store, sorted(store.vectors.keys() - private), self.schedule.channels, pending
+        )
 
     def _channel(self, lanes: list[Lane]) -> Channel | None:
         if not lanes:
             return None
-        channel = self.method.exchange.channel(self.session, lanes, self.layout.dtype, self.layout.device)
+        blocks = Blocks([segment.columns for segment in self.layout.segments], self.transform.squares)
+        channel = self.method.exchange.channel(self.session, lanes, self.store.buffers, blocks)
         self.store.vectors.update(channel.state)
         self.store.tables.update(channel.state)
         return channel
 
-    def _suits_blocks(self) -> bool:
-        method, layout, store = self.method, self.layout, self.store
-        large = layout.rows == 1 and layout.size > _blocks.NUMBERS_PER_THREAD
-        by_column = "blocks" in traits_of(method.rule).supports and method.transform.max_grad_norm is None
-        one_exchange = not (store.late or store.initial)
-        takes_grad = (
-            type(method.estimator) is Estimator and self.local_steps == 1 and not store.before_sending
+    def _keep_whole(self, rule: Rule) -> None:
+        store, method, watched = self.store, self.method, [*self.store.vectors.values()]
+        x = sent = store.model.sent if store.model else store.zeros()
+        if self.local_steps > 1 and self.schedule.early:  # it is in flight while the parameters move on
+            store.vectors[ROUND_START], x = sent, store.zeros()
+        compiles = CompiledTile.suits(method, store, self.schedule.channels, self.network)
+        # Borrowing overwrites state, so it will do only if nothing can fail once the early exchange is in.
+        self._borrows = (
+            bool(store.lent) and self._backup is None and method.nonfinite == "skip" and not compiles
         )
-        return (
-            large and by_column and one_exchange and takes_grad and self._x.is_cpu and holds_values(self._x)
-        )
+        gradient = store.lent() if store.lent and self._borrows else store.zeros()
+        self.tiles.keep_whole(Watched(rule, watched, gradient if self._borrows else None), x, sent, gradient)
+        if compiles:
+            self._compiled = CompiledTile(self.tiles.all[0], store, self.schedule.channels, self._guard)
 
     def step(self, closure: Callable[[], Any] | None, index: Any, grad_scale: Any, found_inf: Any) -> Any:
         """Communicate first and commit second, so that a step that fails changes nothing."""
-        step = Step(self, closure, index, grad_scale, found_inf)
+        step, schedule, pending = (
+            Step(self, closure, index, grad_scale, found_inf),
+            self.schedule,
+            self.restarts.pending,
+        )
         self.clip_calls.undo()
         if self.estimator.calls_closure:
             self.start_together()
@@ -192,184 +132,89 @@ class Engine:
         self.transform.begin(self.clip_calls.limits)
         self.network.check_usable()
         self.join()
-        pending, round_ = self.restarts.pending, self.steps // self.local_steps
-        pending.notes.round = round_
+        pending.notes.round = self.steps // self.local_steps
         if self.steps % self.local_steps == 0:
-            self.restarts.restart_if_due(round_)
-        self._send(step.ends_round)
-        is_plain = not (pending.edited or self.transform.clipper.limits)
-        if self._pieces:
-            self._update_in_pieces(step, self._pieces, grad_scale, found_inf)
-        elif self._blocks and found_inf is None and is_plain and (gradients := self._sound_gradients(step)):
-            self.phase = Phase.EMPTY
-            self._blocks.update(step, self.transform, gradients)
-            self.transform.finish(step)
-        elif self._compiled and is_plain:
-            self._update_compiled(step, self._compiled, found_inf)
-        else:
-            self._update(step, found_inf)
-        self.steps = self.session.step = self.steps + 1
+            self.restarts.restart_if_due(pending.notes.round)
+        schedule.send(self.steps, step.ends_round)
+        compiled = None if pending.edited or self.transform.clipper.limits else self._compiled
+        if self._borrows:
+            self._receive(step)
+        self._estimate(step, found_inf)
+        with self.store.undoing(self._backup if step.ends_round else None, self.estimates):
+            if not (self._borrows or compiled):
+                self._receive(step)
+            if self.local_steps == 1:
+                schedule.phase = Phase.EMPTY
+            self.store.awaited = True
+            if step.reads_grad:
+                step.idle = self._usage.idle(schedule.early.signs_of_use() if schedule.early else ())
+            tiles = [compiled] if compiled else self.tiles.all
+            self.tiles.update(step, tiles, functools.partial(self._commit_estimate, step), schedule.overlaps)
+        self.transform.finish(step)
         self._guard.commit()
         if step.reads_grad:
             self._usage.commit(step.ends_round)
-        pending.untrained.clear()
         self.clip_calls.limits.clear()
-        if step.ends_round:
-            self.phase, pending.edited = Phase.EMPTY, []
-            if self.network.control.size > 1 or self.network.is_open:
-                self.session.note_settings(self.store)
-            if self._overlap:
-                self._send(
-                    True, x_is_current=not (self._pieces or self.layout.rounds) and self._x is self._sent_x
-                )
+        self._count(1, step.ends_round)
         self._guard.warn()
+        self.tiles.warn()
         return loss
 
     def run(self, count: int, index: Any) -> int:
         """Take up to `count` steps in one compiled call, if the estimator can. Returns how many it took."""
-        pending, compiled = self.restarts.pending, self._compiled
-        if compiled is None or pending.edited or pending.notes.due >= self.steps:
+        pending, compiled, estimator = self.restarts.pending, self._compiled, self.estimator
+        if (
+            not (compiled and isinstance(estimator, Runner))
+            or pending.edited
+            or pending.notes.due >= self.steps
+        ):
             return 0
         self.network.check_usable()
         self.join()
-        self._send(True)
-        if taken := self.estimator.run(Step(self, index=index), count, compiled, self._gradient):  # type: ignore[attr-defined]
-            self._ran_compiled(compiled, taken)
+        self.schedule.send(self.steps, True)
+        if taken := estimator.run(Step(self, index=index), count, compiled):
+            compiled.count_bytes(self.steps, taken)
             self._guard.count_taken(taken)
-            self.steps = self.session.step = self.steps + taken
-            pending.untrained.clear()
-            if self._overlap:
-                self._send(True, x_is_current=True)
+            self._count(taken, True)
         return taken
 
-    def _sound_gradients(self, step: Step) -> list[Tensor] | None:
-        """Those for a step in blocks, which cannot skip."""
-        assert self._blocks is not None
-        if gradients := self._blocks.gradients():
-            step.reads_grad = True
-            self._inspect(step, total_norms(self.layout.gradients(), self.layout), None)
-        return gradients if step.skipped is None else None
-
-    def _ran_compiled(self, compiled: Compiled, rounds: int) -> None:
-        """In one process, a message that is in flight needs no waiting for."""
-        self.phase = Phase.EMPTY
-        self.network.bytes_sent += compiled.bytes_of(self.steps, rounds)
-
-    def _update_compiled(self, step: Step, compiled: Compiled, found_inf: Any) -> None:
-        self._estimate_flat(step, found_inf)
-        x = step.read_parameters(self._present)
-        if self._late:  # the kernel mixes what it has just computed
-            self._guard.check_parameters(x, self.steps)
-        self._find_idle(step)
-        compiled.update(self.steps, step.segments, x, self.transform.prepare(step, x, self._gradient))
-        self._ran_compiled(compiled, 1)
-        self._commit_flat(step, x)
-
-    def _update_in_pieces(self, step: Step, pieces: _pieces.Pieces, grad_scale: Any, found_inf: Any) -> None:
-        if (estimate := self._estimate) is not None:
-            self._estimator.check("estimate", self.estimator.estimate(step, estimate), estimate)  # type: ignore[func-returns-value]
-            norms = torch.linalg.vector_norm(estimate, dim=1, keepdim=True)
-        else:
-            norms, step.reads_grad = total_norms(self.layout.gradients(), self.layout), True
-            norms = norms if grad_scale is None else norms / grad_scale.to(norms.device)
-        self._inspect(step, norms, found_inf)
-        restarted = self._receive(step)
-        self._find_idle(step)
-        self.phase = Phase.EMPTY
-        self.estimator.commit(step)
-        self._estimator.check("commit", None)
-        pieces.update(step, self.transform, grad_scale, restarted)
-        self.transform.finish(step)
-
-    def _inspect(self, step: Step, norms: Tensor, found_inf: Any) -> None:
-        if self.layout.shards and not self._overlap:
+    def _estimate(self, step: Step, found_inf: Any) -> None:
+        if (out := self.tiles.estimate) is not None:
+            self._estimator.check("estimate", self.estimator.estimate(step, out), out)  # type: ignore[func-returns-value]
+        norms = self.tiles.norms(step)
+        if self.layout.shards and not self.schedule.overlaps:
             self.session.wait_for_all()  # on NCCL, the guard's all-reduce is unsafe beside a transfer
-        if step.skipped is None:
-            step.skipped = self._guard.inspect(norms, self.steps, found_inf)
+        step.skipped = self._guard.inspect(norms, self.steps, found_inf)
 
-    def _find_idle(self, step: Step) -> None:
-        """Once this round's early messages are in."""
-        if step.reads_grad:
-            step.idle = self._usage.idle(self.store.early if self.network.is_open else ())
-
-    def _update(self, step: Step, found_inf: Any) -> None:
-        """The rule on flat copies of the gradients and parameters."""
-        if self._lent is not None:
-            self._receive(step)
-        self._estimate_flat(step, found_inf)
-        may_fail = self._backup is not None and step.ends_round
-        restore = self.store.backup(self._backup, self.estimates) if may_fail else None  # type: ignore[arg-type]
-        try:
-            if self._lent is None:
-                self._receive(step)
-            if self.local_steps == 1:
-                self.phase = Phase.EMPTY
-            x = step.read_parameters(self._x)  # as they are now: the user may have edited what was sent
-            self.store.awaited = True
-            self._find_idle(step)
-            self._rule.update(step, x, self.transform.prepare(step, x, self._gradient), self._lent)
-        except BaseException:
-            if restore is not None:
-                restore()
-            raise
-        self._commit_flat(step, x)
-
-    def _estimate_flat(self, step: Step, found_inf: Any) -> None:
-        self._estimator.check("estimate", self.estimator.estimate(step, self._gradient), self._gradient)  # type: ignore[func-returns-value]
-        self._inspect(step, torch.linalg.vector_norm(self._gradient, dim=1, keepdim=True), found_inf)
-
-    def _commit_flat(self, step: Step, x: Tensor) -> None:
-        self.transform.finish(step)
+    def _commit_estimate(self, step: Step) -> None:
         self.estimator.commit(step)
         self._estimator.check("commit", None)
-        self.layout.write_parameters(x)
+
+    def _receive(self, step: Step) -> None:
+        if step.ends_round:
+            has_arrived = self.schedule.receive()
+            if self.restarts.pending.edited:
+                self.restarts.finish_restart(self.steps // self.local_steps)
+            if has_arrived and self.schedule.early and not self.store.is_cut:
+                self.schedule.early.mix()
+
+    def _count(self, steps: int, ends_round: bool) -> None:
+        """Count steps that have been taken, and send the next round's message."""
+        self.steps = self.session.step = self.steps + steps
+        self.restarts.pending.untrained.clear()
+        if ends_round:
+            self.schedule.phase, self.restarts.pending.edited = Phase.EMPTY, []
+            if self.network.control.size > 1 or self.network.is_open:
+                self.session.note_settings(self.store)
+            if self.schedule.overlaps:
+                self.schedule.send(self.steps, True, is_sent=self.local_steps == 1 and not self.layout.rounds)
 
     def exchange_late(self) -> None:
-        if self._late is None:
-            raise ValueError("step.exchange() needs a stream declared with blocking=True")
-        self.store.awaited = False
-        self._guard.check_parameters(self._x, self.steps)
-        self._start(self._late)
-        self._finish(self._late)
+        self.schedule.exchange_late(self.steps, self.tiles.all[0].x)
 
-    def _finish(self, channel: Channel) -> None:
-        channel.finish()
-        for lane in channel.lanes:
-            if not lane.sent.is_cpu:  # its sender learns of a NaN only after it has gone out
-                lane.drop_nonfinite()
-
-    def _start(self, channel: Channel) -> None:
-        rates = self.store.rates(self.layout.segments) if self.store.rates else ()
-        channel.start(self.steps // self.local_steps, checksum(rates))
-
-    def _send(self, needed_now: bool, x_is_current: bool = False) -> None:
-        """Start this round's early exchange, unless it is under way already or may wait."""
-        if self._early is None:
-            return
-        if self.moved:
-            stale, self.phase, self.moved = self.phase is Phase.IN_FLIGHT, Phase.EMPTY, False
-            if stale:
-                self._early.discard()
-        if self.phase is Phase.EMPTY:
-            if not (self._pieces or x_is_current):
-                self.layout.read_parameters(self._sent_x)
-            self._guard.check_parameters(
-                self._pieces.pack(self.steps) if self._pieces else self._sent_x, self.steps
-            )
-            for change in self.store.before_sending:
-                change(self._sent_x)
-            self.phase = Phase.STAGED
-        if self.phase is Phase.STAGED and (needed_now or self._overlap):
-            self._start(self._early)
-            self.phase = Phase.IN_FLIGHT
-
-    def _receive(self, step: Step) -> list[slice]:
-        """Returns the columns whose shared state restarts in this step."""
-        if self._early is not None and step.ends_round and self.phase is Phase.IN_FLIGHT:
-            self.phase = Phase.STAGED
-            self._finish(self._early)
-        restarts = step.ends_round and self.restarts.pending.edited
-        return self.restarts.finish_restart(self.steps // self.local_steps) if restarts else []
+    def note_move(self) -> None:
+        """torchgt has overwritten the parameters on every node."""
+        self.schedule.moved = True
 
     def start_together(self) -> None:
         """Before a gradient that the method takes itself, so that it is taken at the common start."""
@@ -379,60 +224,11 @@ class Engine:
 
     def join(self) -> None:
         """Before this layout's first message, make it known, and settle the parameters that it leaves out."""
-        if self.phase is Phase.UNJOINED or not (self.session.is_active or self.network.is_open):
-            self._announce()
-        if self.restarts.pending.frozen:
-            average_frozen(self.network, self.restarts.pending.frozen)
-            self.restarts.pending.frozen = []
-
-    def _announce(self) -> None:
-        method, layout, pending = self.method, self.layout, self.restarts.pending
-        options = method.options(self.network)
-        description = {"method": method.name, "option": options, **layout.describe()}
-        if not isinstance(self._early, OpenChannel):
-            self._agree({**description, "number of parameters just frozen": len(pending.frozen)})
-        else:
-            shown = "".join(f", {name}={value}" for name, value in options.items() if value)
-            summary = f"{layout.size:,} numbers in {len(layout.params)} tensors ({method.name}{shown})"
-            self._early.join(description, summary, pending.notes)
-            self.phase = Phase.EMPTY
-        self.session.notes = pending.notes
-        self._usage.adopt_state()
-
-    def _agree(self, description: dict[str, Any]) -> None:
-        """Nodes in lockstep compare their layouts in a roll call."""
-        method, layout, network = self.method, self.layout, self.network
-        transport, channels = network.transport(layout.device), self._channels
-        if self._pieces:  # a message is laid out group by group
-            description["ends of the parameter groups"] = str([each.columns.stop for each in layout.segments])
-        if not transport.checked:
-            description["overlap"] = method.overlap  # with no tags, messages pair up by their order alone
-        # A compressor need not send what all nodes hold already, which would take a coarse one many rounds.
-        referenced = method.exchange.compressor and not self._pieces
-        unsent = [s for s in layout.segments if referenced and "primed" not in s.state]
-        start = Start(network, layout, method.same_start, self._fresh(), unsent)
-        self.session.step = self.steps
-        description["option"] = description["option"] | {"same_start": method.same_start}
-        same = open_session(self.session, layout, description, start.digest, method.transform.max_grad_norm)
-        for channel in channels:
-            channel.wire.join()
-        self._overlap = method.overlap and may_overlap(self.session)
-        if self.steps == 0:
-            self.session.require_equal_settings(self.store)
-        same = start.settle(same, self.steps == 0)
-        self.phase = Phase.STAGED if self.steps % self.local_steps else Phase.EMPTY
-        if self._pieces:
-            self._pieces.adopt_state()
-        if unsent:
-            layout.read_parameters(self._x)
-        for segment in unsent:
-            segment.state["primed"] = True
-            for channel in channels if same else ():
-                channel.prime("parameters", self._x, segment.columns)
-            if same and self.phase is Phase.STAGED:  # this round's message must match the references
-                segment.of(self._sent_x).copy_(segment.of(self._x))
-
-    def _fresh(self) -> list[Segment]:
-        """Those that have yet to take a step."""
-        untrained = set(self.restarts.pending.untrained)
-        return [each for each in self.layout.segments if not self.steps or each.params[0] in untrained]
+        session, schedule, pending = self.session, self.schedule, self.restarts.pending
+        if schedule.phase is Phase.UNJOINED or not (session.is_active or self.network.is_open):
+            announce(self.method, session, self.store, schedule, self.tiles, pending, self.steps)
+            session.notes = pending.notes
+            self.store.adopt(self._usage.values | (schedule.early.values if schedule.early else {}))
+        if pending.frozen:
+            average_frozen(self.network, pending.frozen)
+            pending.frozen = []

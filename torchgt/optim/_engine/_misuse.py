@@ -9,10 +9,14 @@ from .._interface import Rule, Step
 
 
 class Watched:
-    """A part that has been set up, with the checkpointed `vectors` that it, or a rule inside it, holds."""
+    """A part that has been set up, with the checkpointed `vectors` that it, or a rule inside it, holds.
 
-    def __init__(self, part: Any, vectors: list[Tensor]) -> None:
-        self.part, saved = part, set(map(id, vectors))
+    Args:
+        spare: A gradient in this tensor may be overwritten.
+    """
+
+    def __init__(self, part: Any, vectors: list[Tensor], spare: Tensor | None = None) -> None:
+        self.part, self._spare, saved = part, spare, set(map(id, vectors))
         owners = [part, *(value for value in vars(part).values() if isinstance(value, Rule))]
         self._held = [
             (o, name, value) for o in owners for name, value in vars(o).items() if id(value) in saved
@@ -31,10 +35,10 @@ class Watched:
                     f"miss. Write into the one from work.vector(), as self.{name}.copy_(...) does"
                 )
 
-    def update(self, step: Step, x: Tensor, gradient: Tensor, lent: Tensor | None) -> None:
+    def update(self, step: Step, x: Tensor, gradient: Tensor) -> None:
         version = count_writes(gradient)
         self.check("update", self.part.update(step, x, gradient), x)
-        if count_writes(gradient) != version and gradient is not lent:
+        if count_writes(gradient) != version and gradient is not self._spare:
             raise ValueError(
                 f"{type(self.part).__name__}.update changed `gradient`, which may be the momentum buffer. "
                 "Work on a copy, such as one in a work.scratch()"

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 
 from torch import Tensor
 
-from ...comm._exchange._plain import Channel
+from ...comm._exchange._channel import Channel
 from ...comm._protocol._notes import Notes
 from .._interface._store import Store
 
@@ -71,8 +71,8 @@ class Restarts:
         if self.pending.notes.due == round_:
             self.restart(self._store.layout.params)
 
-    def finish_restart(self, round_: int) -> list[slice]:
-        """Once the round's early messages have arrived. Returns the columns that restart."""
+    def finish_restart(self, round_: int) -> None:
+        """Call this once the round's early messages have arrived, and before they are mixed."""
         spans, notes = self._columns_of(set(self.pending.edited)), self.pending.notes
         for columns in spans:
             for channel in self._channels:
@@ -80,7 +80,6 @@ class Restarts:
         bounds = [round_, *(end for columns in spans for end in (columns.start, columns.stop))]
         earlier = 0 if notes.due == round_ else notes.history
         notes.history = zlib.crc32(struct.pack(f"<{len(bounds)}q", *bounds), earlier)
-        return spans
 
     def _columns_of(self, params: set[Tensor]) -> list[slice]:
         return self._store.layout.spans(set(map(id, params)))

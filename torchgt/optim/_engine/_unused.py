@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._utils._devices import upload
-from ...comm._exchange._plain import Lane
 from .._interface._store import Store
 
-_RECORD = "usage_record"
 _WINDOW = 30  # rounds
 
 
@@ -27,30 +25,25 @@ class Usage:
     """
 
     def __init__(self, store: Store, local_steps: int, lasts: bool, is_alone: bool) -> None:
-        self._store, self._layout, self._local_steps, self._lasts = store, store.layout, local_steps, lasts
+        self._layout, self._local_steps, self._lasts = store.layout, local_steps, lasts
         self._is_kept, device = lasts or not is_alone, store.layout.device
         # What it knows of any node, and then what it has decayed for itself.
         self._record = torch.zeros(2, 2, len(store.layout.params), dtype=torch.int32, device=device)
         self.sent, (self._steps, self._bits) = self._record[0], self._record.unbind(1)
         self._ages = torch.arange(_WINDOW, dtype=torch.int32, device=device)
+        self.values = {"usage_record": self._record}
         self._now: tuple[Tensor, Tensor] | None = None
-
-    def adopt_state(self) -> None:
-        """Take up a saved record. If the parameters have changed since, all nodes start a new one."""
-        if (saved := self._store.values.get(_RECORD)) is not None and saved.shape == self._record.shape:
-            self._record.copy_(saved)
-        self._store.values[_RECORD] = self._record
 
     def hear(self, theirs: Tensor) -> None:
         """Whether a message has this round's bit depends on when it left, so that bit is passed over."""
         self._steps[0].clamp_(min=theirs[0])
         self._bits[0].bitwise_or_(theirs[1] & ~1)
 
-    def idle(self, mixed: Sequence[Lane] = ()) -> list[tuple[slice, Tensor]]:
+    def idle(self, signs_of_use: Sequence[Tensor]) -> list[tuple[slice, Tensor]]:
         """The columns of each parameter that has no gradient, and whether it decays in this step even so.
 
         Args:
-            mixed: Where messages carry no record, the lanes. A parameter is in use while those move it.
+            signs_of_use: Where messages carry no record, flat tensors that are zero for an unused parameter.
         """
         layout, self._now = self._layout, None
         has_gradient = [param.grad is not None for param in layout.params]
@@ -58,9 +51,9 @@ class Usage:
             return []
         missing = [number for number, has in enumerate(has_gradient) if not has]
         used = upload(torch.tensor(has_gradient, device="cpu"), layout.device)
-        for change, _ in filter(None, (lane.change for lane in mixed)):
+        for flat in signs_of_use:
             for number in missing:
-                used[number] |= change[:, layout.columns[number]].any()
+                used[number] |= flat[:, layout.columns[number]].any()
         recent = (self._bits[..., None] >> self._ages & 1).sum(dim=2)
         known, decayed = self._steps + self._local_steps * recent
         owed = ~used & (known > (0 if self._lasts else decayed))

@@ -1,4 +1,4 @@
-"""An optimizer's session, whose errors speak of training."""
+"""An optimizer's session, which also notices when the nodes' learning rates or momenta differ."""
 
 import collections
 import struct
@@ -7,28 +7,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..._utils._arguments import name_nodes
-from ...comm._errors import UNEQUAL_STEPS, Disagreement
+from ...comm._errors import Disagreement
 from ...comm._protocol._network import Network
-from ...comm._protocol._roll_call import FIELDS
 from ...comm._protocol._session import Session
+from .._interface._sharded import SHARDING_ADVICE
 from .._interface._store import Store
 
-FIELDS["call"] = (
-    "All nodes must make the same calls in the same order, and load checkpoints, take snapshots and freeze "
-    f"parameters at the same step. {UNEQUAL_STEPS}",
-    (),
-)
-FIELDS["overlap"] = "On NCCL it must be equal everywhere", ()
-FIELDS["ends of the parameter groups"] = "Compact needs the same groups on every node", ()
-FIELDS["frozen parameters"] = (
-    "Freeze, unfreeze and add parameters on all nodes at the same step. A lazy module is frozen until "
-    "it is first called",
-    ("shape", "dtype", "sharding", "ends of the parameter groups", "number of parameters just frozen"),
-)
-FIELDS["learning rate"] = (
-    "This method needs the same learning rate on all nodes at every step; GTSGD does not",
-    ("step", "steps taken"),
-)
+_ADVICE = SHARDING_ADVICE | {
+    "overlap": ("On NCCL it must be equal everywhere", ()),
+    "ends of the parameter groups": ("Compact needs the same groups on every node", ()),
+    "frozen parameters": (
+        "Freeze, unfreeze and add parameters on all nodes at the same step. A lazy module is frozen until "
+        "it is first called",
+        ("shape", "dtype", "sharding", "ends of the parameter groups", "number of parameters just frozen"),
+    ),
+    "learning rate": (
+        "This method needs the same learning rate on all nodes at every step; GTSGD does not",
+        ("step", "steps taken"),
+    ),
+}
 
 _DIFFERING = {
     "lr": "This method weights each node's data by its lr, so the run would converge to another point. Give "
@@ -49,7 +46,7 @@ def checksum(numbers: Sequence[float]) -> int:
 class TrainingSession(Session):
     opening = "a first step (of a run, since a load, or since parameters were frozen or added)"
     reopening = " (due to a load, or to parameters frozen or added, on some node)"
-    checksum = "learning rate"
+    checksum, advice = "learning rate", _ADVICE
     mismatch = (
         "Take snapshots on all nodes at the same step, and give methods that need it the same learning rate "
         "on all"

@@ -1,7 +1,6 @@
 """A number for each node and parameter, such as the steps that Adam has taken."""
 
 import bisect
-import copy
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -50,7 +49,6 @@ class Count:
                 continue
             at = start
             while at < stop:
-                run = copy.copy(segment)
-                run.columns = slice(at, end := min(self._starts[number + 1], stop))
+                run = segment.narrowed(slice(at, end := min(self._starts[number + 1], stop)))
                 yield run, self._counts[number], [flat[:, at - start : end - start] for flat in own]
                 at, number = end, number + 1

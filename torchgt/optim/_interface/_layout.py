@@ -1,6 +1,6 @@
 """Parameters as the columns of one flat tensor, `[nodes held here, size]`."""
 
-import bisect
+import copy
 import functools
 import hashlib
 import itertools
@@ -13,10 +13,10 @@ from torch.nn.parameter import is_lazy
 
 from ..._utils import _sharding
 from ..._utils._devices import has_float64
-from ..._utils._internals import add_all, copy_all
 from ..._utils._memory import holds_values
 from ...comm._protocol._network import Network
 from ._sharded import shards_of_parameters
+from ._window import Window, within
 
 MASTER = "master_weights"
 _AT_ONCE = 2**24
@@ -31,6 +31,8 @@ class Segment:
         state: Numbers and small tensors that are checkpointed with these parameters.
     """
 
+    lr_on_device: Tensor | None = None  # while a fused step runs
+
     def __init__(self, options: Mapping[str, Any], params: list[Tensor], columns: slice) -> None:
         self.options, self.params, self.columns = options, params, columns
         self.state: dict[str, Any] = {}
@@ -42,6 +44,12 @@ class Segment:
     def of(self, flat: Tensor) -> Tensor:
         """This segment's columns of a flat tensor."""
         return flat if flat.shape[1] == self.columns.stop - self.columns.start else flat[:, self.columns]
+
+    def narrowed(self, columns: slice) -> "Segment":
+        """Return the same segment, with only some of its columns."""
+        part = copy.copy(self)
+        part.columns = columns
+        return part
 
 
 def trainable(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
@@ -103,7 +111,6 @@ class Layout:
         self.labels: dict[Tensor, str] = {}
         self._lead = (self.rows,) if network.stacked else ()
         self.columns: list[slice] = []
-        self._views: dict[int, tuple[Tensor, list[Tensor]]] = {}
         self.size = 0
 
         numbers = itertools.count()
@@ -141,6 +148,7 @@ class Layout:
             for span in self.spans({id(param) for param in self.params if param.dtype == kind})
         ]
         self.master: Tensor | None = None
+        self.whole = self.window(slice(0, self.size))
 
     def _add(self, param: Tensor, name: str, shape: torch.Size) -> None:
         self.params.append(param)
@@ -164,12 +172,11 @@ class Layout:
         pieces = zip(self.columns, self.shapes, strict=True)
         return [flat[:, columns].view((*lead, *shape)) for columns, shape in pieces]
 
-    def _cached_split(self, flat: Tensor) -> list[Tensor]:
-        if id(flat) not in self._views:
-            if len(self._views) >= 8:  # someone passes a new tensor at each step
-                self._views.clear()
-            self._views[id(flat)] = flat, self.split(flat)
-        return self._views[id(flat)][1]
+    def window(self, columns: slice) -> Window:
+        return Window(columns, self.columns, self.shapes, self._lead)
+
+    def within(self, columns: slice) -> range:
+        return within(self.columns, columns)
 
     def held(self) -> list[Tensor]:
         """The parameters, or this rank's shards of them."""
@@ -178,14 +185,15 @@ class Layout:
     def gradients(self) -> list[Tensor | None]:
         return [_sharding.local_gradient(param) if self.shards else param.grad for param in self.params]
 
+    def dense_gradients(self) -> list[Tensor | None]:
+        return [g if g is None or g.layout == torch.strided else g.to_dense() for g in self.gradients()]
+
     def read_parameters(self, out: Tensor) -> None:
-        copy_all(self._cached_split(out), self.held())
-        self.unround(out)
+        self.unround(self.whole.read(self.held(), out))
 
     def write_parameters(self, flat: Tensor) -> None:
         self.keep_unrounded(flat)
-        copy_all(self.held(), self._cached_split(flat))
-        torch.clear_autocast_cache()  # or a pass under autocast would reuse the casts of the old values
+        self.whole.write(self.held(), flat)
 
     def unround(self, x: Tensor, start: int = 0) -> None:
         """`x` holds the parameters from column `start`. Take the master's, unless they were edited."""
@@ -204,53 +212,6 @@ class Layout:
             for first in range(max(span.start, start), end, _AT_ONCE):
                 stop = min(first + _AT_ONCE, end)
                 yield x[:, first - start : stop - start], self.master[:, first:stop], kind
-
-    def read_gradients(self, out: Tensor) -> None:
-        """A missing gradient counts as zero."""
-        targets, gradients = [], []
-        for view, gradient in zip(self._cached_split(out), self.gradients(), strict=True):
-            if gradient is None:
-                view.zero_()
-            else:
-                targets.append(view)
-                gradients.append(gradient if gradient.layout == torch.strided else gradient.to_dense())
-        copy_all(targets, gradients)
-
-    def within(self, columns: slice) -> range:
-        """The numbers of the parameters that reach into these columns."""
-        first = bisect.bisect_right(self.columns, columns.start, key=lambda each: each.stop)
-        return range(first, bisect.bisect_left(self.columns, columns.stop, key=lambda each: each.start))
-
-    def _overlaps(self, columns: slice, flat: Tensor) -> Iterator[tuple[Tensor, slice, Tensor]]:
-        """Each parameter that reaches into them, its own columns there, and those of `flat`."""
-        for number in self.within(columns):
-            span = self.columns[number]
-            if (start := max(span.start, columns.start)) < (stop := min(span.stop, columns.stop)):
-                own = slice(start - span.start, stop - span.start)
-                yield (
-                    _sharding.local(self.params[number]),
-                    own,
-                    flat[:, start - columns.start : stop - columns.start],
-                )
-
-    def read_columns(self, columns: slice, out: Tensor) -> None:
-        found = list(self._overlaps(columns, out))
-        copy_all(
-            [part for *_, part in found], [param.reshape(self.rows, -1)[:, own] for param, own, _ in found]
-        )
-
-    def write_columns(self, columns: slice, values: Tensor, adds: bool = False) -> None:
-        put = functools.partial(add_all, alpha=1) if adds else copy_all
-        targets, sources = [], []
-        for param, own, part in self._overlaps(columns, values):
-            if param.is_contiguous():
-                targets.append(param.view(self.rows, -1)[:, own])
-                sources.append(part)
-            else:
-                put([(whole := param.contiguous()).view(self.rows, -1)[:, own]], [part])
-                param.copy_(whole)
-        put(targets, sources)
-        torch.clear_autocast_cache()
 
     def describe(self) -> dict[str, Any]:
         """What must be the same on every node."""

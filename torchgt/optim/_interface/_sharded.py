@@ -6,14 +6,15 @@ from torch import Tensor
 
 from ..._utils._sharding import Shards, is_sharded, shards_of
 from ...comm._protocol._network import Network
-from ...comm._protocol._roll_call import FIELDS
 
 _SET_UP = (
     "With a mesh of dimensions ('nodes', 'shards'), call fully_shard(model, mesh=mesh['shards']) and pass "
     "comm=torchgt.DistributedCommunicator(group=mesh['nodes'].get_group())"
 )
 
-FIELDS["sharding"] = f"Each rank must gossip with those that hold the same shard. {_SET_UP}", ("shape",)
+SHARDING_ADVICE = {
+    "sharding": (f"Each rank must gossip with those that hold the same shard. {_SET_UP}", ("shape",))
+}
 
 
 def shards_on(network: Network, tensors: Mapping[str, Tensor]) -> Shards | None:

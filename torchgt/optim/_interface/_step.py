@@ -18,12 +18,13 @@ class Stepper(Protocol):
     layout: Layout
     steps: int
     local_steps: int
-    moved: bool
     estimator: Any
     transform: Any
     clip_calls: Any
 
     def exchange_late(self) -> None: ...
+
+    def note_move(self) -> None: ...
 
 
 class Step:
@@ -40,6 +41,7 @@ class Step:
             communicating, but must leave their own history as it was. Known from `commit` and `update` on.
         idle: The columns of each parameter that has no gradient, and whether weight decay applies to it.
         reads_grad: Whether the estimator has looked at `.grad`.
+        grad_scale: What `GradScaler` has multiplied `.grad` by, if anything.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class Step:
         self.ends_round = (engine.steps + 1) % engine.local_steps == 0
         self.estimator = engine.estimator
         self._engine, self._layout = engine, engine.layout
-        self._grad_scale, self._found_inf = grad_scale, found_inf
+        self.grad_scale, self._found_inf = grad_scale, found_inf
         self._elsewhere = False  # `.grad` was taken at other parameters
 
     def read_gradient(self, out: Tensor) -> Tensor:
@@ -71,8 +73,8 @@ class Step:
                 "the estimator, and call step.evaluate() after gradient_at()"
             )
         self.reads_grad = True
-        self._layout.read_gradients(out)
-        return out if self._grad_scale is None else out.div_(self._grad_scale.to(out.device))
+        self._layout.whole.read(self._layout.dense_gradients(), out)
+        return out if self.grad_scale is None else out.div_(self.grad_scale.to(out.device))
 
     def read_parameters(self, out: Tensor) -> Tensor:
         self._layout.read_parameters(out)
@@ -136,7 +138,7 @@ class Step:
         except BaseException:
             self._layout.write_parameters(before)
             raise
-        self._engine.moved = True
+        self._engine.note_move()
 
     def descend(self, x: Tensor, direction: Tensor) -> None:
         """`x -= lr * direction`, with each group's own `lr`, after any clipping or Adam."""

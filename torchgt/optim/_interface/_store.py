@@ -1,13 +1,16 @@
 """The flat state of one engine."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...comm._exchange._plain import Lane
+from ..._utils._devices import copies_later
+from ..._utils._memory import Buffers
+from ...comm._exchange._channel import Lane
 from ._count import Count
 from ._layout import Layout, Segment
 
@@ -22,7 +25,8 @@ class Store:
         early, late: The lanes that travel between steps, and those that travel inside one.
         initial: The first value of each lane that is no flat tensor.
         lent: A flat tensor that may hold the gradient between an exchange and the rule's update.
-        piece: The most columns that a step works on at once, if it never works on all.
+        model: The lane that carries the parameters, if any does.
+        is_cut, is_fused: Whether a step works on a tile at a time, and whether by compiled programs.
         awaited: This step has yet to exchange the late lanes.
     """
 
@@ -39,25 +43,29 @@ class Store:
         self.lent: Callable[[], Tensor] | None = None
         self.before_sending: list[Callable[[Tensor], object]] = []
         self.rates: Callable[[Sequence[Segment]], Sequence[float]] | None = None
-        self.complete = self.awaited = self.rate_matters = False
-        self.piece: int | None = None
-        self._narrow: list[Tensor] = []
+        self.complete = self.awaited = self.rate_matters = self.is_cut = self.is_fused = False
+        self.model: Lane | None = None
+        self.buffers = Buffers(layout.rows, layout.dtype, layout.device)
+        self._steady: dict[Hashable, Tensor] = {}
 
     def zeros(self, rows: int | None = None) -> Tensor:
-        layout = self.layout
-        return torch.zeros(
-            layout.rows if rows is None else rows, layout.size, dtype=layout.dtype, device=layout.device
-        )
+        return self.buffers.zeros(self.layout.size, rows)
 
-    def scratch(self) -> Tensor:
-        """As wide as what a step works on at once."""
-        if self.piece is None:
-            return self.zeros()
-        self._narrow.append(self.zeros(0).new_zeros(self.layout.rows, self.piece))
-        return self._narrow[-1]
+    def steady(self, name: Hashable, value: Tensor) -> Tensor:
+        """Return a small tensor's values. For a fused step they lie in the same memory each time."""
+        if not self.is_fused:
+            return value
+        if (key := (name, value.shape, value.dtype)) not in self._steady:
+            with torch.inference_mode(False):
+                self._steady[key] = torch.empty(value.shape, dtype=value.dtype, device=self.layout.device)
+        return self._steady[key].copy_(value, non_blocking=copies_later(self.layout.device))
 
-    def is_narrow(self, tensor: Tensor) -> bool:
-        return any(tensor is each for each in self._narrow)
+    def adopt(self, tensors: Mapping[str, Tensor]) -> None:
+        """Add these to `values`, and fill them from a saved state unless the layout has changed since."""
+        for name, tensor in tensors.items():
+            if (saved := self.values.get(name)) is not None and saved.shape == tensor.shape:
+                tensor.copy_(saved)
+            self.values[name] = tensor
 
     def vector(self, name: str, rows: int | None = None) -> Tensor:
         if name not in self.vectors:
@@ -81,7 +89,7 @@ class Store:
         for lane in self.early + self.late:
             if lane.name in self.initial:
                 self.values[lane.name] = lane.sent.copy_(self.initial[lane.name])
-            elif lane.name != "parameters":
+            elif not lane.is_model:
                 self.vectors[lane.name] = lane.sent
 
     def views(self) -> dict[Tensor, dict[str, Tensor]]:
@@ -95,8 +103,12 @@ class Store:
                 entry[name] = count.values[:, number : number + 1]
         return views
 
-    def backup(self, spare: dict[str, Tensor], skip: set[str]) -> Callable[[], None]:
-        """Copy all state but `skip` into `spare`, and return a function that puts it back."""
+    @contextlib.contextmanager
+    def undoing(self, spare: dict[str, Tensor] | None, skip: set[str]) -> Iterator[None]:
+        """Given `spare` memory, put all state but `skip` back if the block raises."""
+        if spare is None:
+            yield
+            return
         names = [name for name in self.vectors if name not in skip]
         for name in names:
             if name not in spare:
@@ -107,8 +119,9 @@ class Store:
             {k: v.clone() if isinstance(v, Tensor) else copy.copy(v) for k, v in s.items()} for s in small
         ]
         counts = dict(self.counts)  # which change only once nothing can fail
-
-        def restore() -> None:
+        try:
+            yield
+        except BaseException:
             self.counts = counts
             for name in self.vectors.keys() - skip:
                 if name in names:
@@ -119,8 +132,7 @@ class Store:
                 for key in state.keys() - saved.keys():
                     del state[key]
                 assign(state, saved, self.layout.device)
-
-        return restore
+            raise
 
 
 def assign(state: dict[str, Any], saved: dict[str, Any], device: torch.device) -> None:

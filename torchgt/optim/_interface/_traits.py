@@ -11,7 +11,7 @@ from ...topology import Topology
 
 Refusals = Mapping[Any, str]
 
-_ABILITIES = "local_steps", "faults", "blocks", "open_network"
+_ABILITIES = "local_steps", "faults", "blocks", "fused", "open_network"
 _FEATURES = (
     "local_steps faults nonlinear compressor biased_compressor gossip_rounds chebyshev schedule asymmetric "
     "unbalanced fastest push_sum another_topology open_network"
@@ -25,8 +25,8 @@ class Traits:
     Args:
         name: In errors and checkpoints. By default the name of its class.
         options: Settings that all nodes must agree on, and a checkpoint must match.
-        supports: What a rule opts in to, of "local_steps", "faults" and "blocks". A subclass that overrides
-            `setup` or `update` must opt in again.
+        supports: What a rule opts in to, of "local_steps", "faults", "blocks", "fused" and "open_network". A
+            subclass that overrides `setup` or `update` must opt in again.
         refuses: For a feature, or a tuple of features that are used together, the reason and an alternative.
         dtype: The least precision that a rule's state needs.
         risk: `risk(topology, gossip_rounds)` gives the text of a warning about a rule, or None.

@@ -1,11 +1,12 @@
 """Where the parts of a method ask for state and streams."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
 from ...comm._communicator import Communicator
-from ...comm._exchange._plain import Lane
+from ...comm._exchange._channel import Lane, Part
 from ...topology._topology import Topology, mixing_of
 from ._layout import Segment
 from ._store import Store
@@ -82,8 +83,8 @@ class Workspace:
         self.streams: dict[str, Stream] = {}
 
     def scratch(self) -> Tensor:
-        """A flat tensor that is not saved. Under `Compact`, a rule's is one that all its blocks share."""
-        return self._store.scratch()
+        """A flat tensor that is not saved. A rule that runs in blocks shares it among them."""
+        return self._store.zeros()
 
     def vector(self, name: str, rows: int | None = None) -> Tensor:
         """Flat state that starts at zero, and shows as `optimizer.state[p][name]`.
@@ -120,7 +121,8 @@ class Workspace:
         store = self._store
         store.claim(name)
         size = self.size if initial is None else store.initial.setdefault(name, initial).shape[1]
-        lane = Lane(name, size, mixing_of(weights or self.topology), conserved)
+        lane = Lane(name, size, mixing_of(weights or self.topology), conserved, name == "parameters")
+        store.model = lane if lane.is_model else store.model
         (store.late if blocking else store.early).append(lane)
         return self.streams.setdefault(name, Stream(lane, store, blocking))
 
@@ -135,6 +137,34 @@ class Workspace:
     def compare_rates(self, rates: Callable[[Sequence[Segment]], Sequence[float]]) -> None:
         """Have each exchange raise unless the learning rates `rates(segments)` equal the neighbors'."""
         self._store.rates = rates
+
+
+class TileWorkspace(Workspace):
+    """Hands a rule that is set up a second time one tile's columns of all that it was given the first time.
+
+    Attributes:
+        state: Those columns of its vectors and streams, apart from the parameters.
+    """
+
+    def __init__(self, whole: Workspace, part: Part) -> None:
+        vars(self).update(vars(whole))
+        self.size, self.streams, self._part = part.columns.stop - part.columns.start, {}, part
+        self.state, self._scratches = [lane.sent for lane in part.lanes if not lane.is_model], 0
+
+    def scratch(self) -> Tensor:
+        self._scratches += 1
+        return self._store.buffers.scratch(("rule", self._scratches), self.size)
+
+    def vector(self, name: str, rows: int | None = None) -> Tensor:
+        self.state.append(self._store.vectors[name][:, self._part.columns])
+        return self.state[-1]
+
+    def stream(self, name: str, **_: Any) -> Stream:
+        lane = next(lane for lane in self._part.lanes if lane.name == name)
+        return self.streams.setdefault(name, Stream(lane, self._store))
+
+    def lend(self, buffer: Callable[[], Tensor]) -> None:
+        pass
 
 
 def expect_equal_rates(work: Workspace) -> None:

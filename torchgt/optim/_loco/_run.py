@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ...comm._p2p.training._open_network import OpenNetwork
 from .._clipping import Limit
-from .._guards._agreement import may_overlap, open_session
+from .._guards._agreement import agree, describe, may_overlap, summarize
 from .._guards._finite import FiniteGuard
 from .._guards._frozen import average_frozen
 from .._guards._settings import TrainingSession
-from .._guards._start import Start
 from .._interface._layout import Layout
 from .._interface._store import assign
 from ._gradients import Gradients
@@ -121,13 +120,9 @@ class Run:
         layout, session, rounds = self.layout, self._session, self._rounds
         if self._has_joined and (session.is_active or isinstance(rounds, OwnPace)):
             return
-        options = dataclasses.asdict(self._settings)
-        description = {"method": "GTLoCo", "option": options, **layout.describe()}
+        description = describe("GTLoCo", dataclasses.asdict(self._settings), layout)
         if isinstance(rounds, OwnPace):
-            shown = ", ".join(f"{name}={value}" for name, value in options.items())
-            rounds.join(
-                description, f"{layout.size:,} numbers in {len(layout.params)} tensors (GTLoCo, {shown})"
-            )
+            rounds.join(description, summarize(description, layout))
         same = isinstance(rounds, OwnPace) or self._agree(rounds, description)
         if self._frozen:
             average_frozen(session.network, self._frozen)
@@ -143,16 +138,13 @@ class Run:
         """Nodes in lockstep compare their layouts. Returns whether their fresh parameters are now equal."""
         layout, session, local = self.layout, self._session, self._local
         fresh = [segment for segment in layout.segments if segment.params[0] in self._fresh]
-        start = Start(session.network, layout, local.same_start, fresh, [])
-        description |= {
-            "option": description["option"] | {"same_start": local.same_start},
-            "number of parameters just frozen": len(self._frozen),
-            "meetings under way": str([(number, len(cards)) for number, cards in rounds.save()]),
-        }
+        description["meetings under way"] = str([(number, len(cards)) for number, cards in rounds.save()])
         session.step = self.steps
-        same = open_session(session, layout, description, start.digest, local.max_grad_norm)
+        settle = agree(
+            session, layout, description, len(self._frozen), fresh, [], local.same_start, local.max_grad_norm
+        )
         rounds.overlaps = may_overlap(session)
-        return start.settle(same, self.steps == 0)
+        return settle()
 
     def _anchor_at_parameters(self, params: Any) -> None:
         views, chosen = self._state.views(), set(params)

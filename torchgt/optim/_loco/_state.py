@@ -79,15 +79,15 @@ class State(Store):
         before = self.rounded(anchor, columns) if self.layout.halves else None
         self.write(columns, anchor=anchor.add_(change))
         change = change if before is None else self.rounded(anchor, columns).sub_(before)
-        self.layout.write_columns(columns, change.flatten(1), adds=True)
+        self.layout.window(columns).write(self.layout.held(), change.flatten(1), adds=True)
 
     def parameters(self, columns: slice) -> Tensor:
         fragment, own = self._blank(columns)
-        self.layout.read_columns(columns, own)
+        self.layout.window(columns).read(self.layout.held(), own)
         return fragment
 
     def set_parameters(self, columns: slice, fragment: Tensor) -> None:
-        self.layout.write_columns(columns, fragment.flatten(1))
+        self.layout.window(columns).write(self.layout.held(), fragment.flatten(1))
 
     def rounded(self, fragment: Tensor, columns: slice) -> Tensor:
         """As the parameters would hold it. What that loses stays in the anchor, and is no travel."""

@@ -1,12 +1,14 @@
 """Adam along the tracked momentum, and along the tracked gradient."""
 
+from typing import Unpack
+
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ...comm import Communicator
-from ...compression import Compact, Compressor
+from ...compression import Compact
 from .._interface import Estimator
 from .._optimizer import DecentralizedOptimizer
+from .._options import Options, spelled_out
 from .._rules import Tracking
 from .._rules._momentum import MomentumTracking
 from .._transforms import Adam, AdamOfMomentum
@@ -50,6 +52,7 @@ class GTAdamW(DecentralizedOptimizer):
     Its messages are as large as `GTSGD`'s, and carry x and u. `optimizer.state[p]` shows u as "tracker".
     """
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -59,24 +62,12 @@ class GTAdamW(DecentralizedOptimizer):
         weight_decay: float = 1e-2,
         amsgrad: bool = False,
         *,
-        maximize: bool = False,
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        rule = MomentumTracking(adapt_then_combine, isinstance(compressor, Compact) and compressor.bits == 1)
-        super().__init__("GTAdamW", Estimator(), rule, AdamOfMomentum, locals())
+        signs = isinstance(compressor := options.get("compressor"), Compact) and compressor.bits == 1
+        rule, values = MomentumTracking(adapt_then_combine, signs), (lr, betas, eps, weight_decay, amsgrad)
+        super().__init__("GTAdamW", Estimator(), rule, AdamOfMomentum, params, values, options)
 
 
 class GTAdam(DecentralizedOptimizer):
@@ -112,6 +103,7 @@ class GTAdam(DecentralizedOptimizer):
     `eps`.
     """
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -121,21 +113,9 @@ class GTAdam(DecentralizedOptimizer):
         weight_decay: float = 0,
         amsgrad: bool = True,
         *,
-        maximize: bool = False,
         decoupled_weight_decay: bool = False,
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        super().__init__("GTAdam", Estimator(), Tracking(adapt_then_combine), Adam, locals())
+        values = lr, betas, eps, weight_decay, amsgrad, decoupled_weight_decay
+        super().__init__("GTAdam", Estimator(), Tracking(adapt_then_combine), Adam, params, values, options)

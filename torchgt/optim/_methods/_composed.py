@@ -1,15 +1,15 @@
 """The optimizer that takes any estimator and any rule."""
 
 import copy
+from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ...comm import Communicator
-from ...compression import Compressor
 from .._interface._bases import Estimator, Rule, check_complete
 from .._interface._traits import traits_of
 from .._optimizer import AnchoredOptimizer, IndexedOptimizer
+from .._options import Options, spelled_out
 from .._transforms import Momentum
 
 
@@ -36,6 +36,7 @@ class Optimizer(IndexedOptimizer, AnchoredOptimizer):
         tensor([2.5000, 2.5000, 2.5000])
     """
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -47,21 +48,9 @@ class Optimizer(IndexedOptimizer, AnchoredOptimizer):
         *,
         rule: Rule,
         estimator: Estimator | None = None,
-        comm: Communicator | None = None,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
+        values = lr, momentum, dampening, weight_decay, nesterov
         estimator = Estimator() if estimator is None else estimator
         for name, part, kind in (("estimator", estimator, Estimator), ("rule", rule, Rule)):
             if not isinstance(part, kind):
@@ -71,4 +60,4 @@ class Optimizer(IndexedOptimizer, AnchoredOptimizer):
         check_complete(rule)
         name = f"{traits_of(estimator).name} x {traits_of(rule).name}"
         # Copies, as one part may be given to the optimizers of several nodes.
-        super().__init__(name, copy.copy(estimator), copy.copy(rule), Momentum, locals())
+        super().__init__(name, copy.copy(estimator), copy.copy(rule), Momentum, params, values, options)

@@ -1,17 +1,16 @@
 """Exact Diffusion, plain and with variance reduction."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ...comm import Communicator
-from ...compression import Compressor
 from .._estimators import AVRG
 from .._interface import Rule
 from .._optimizer import Closure, DecentralizedOptimizer
+from .._options import Options, spelled_out
 from .._rules import Diffusion
 from .._transforms import Momentum
 from ._signatures import SGDLike
@@ -66,6 +65,7 @@ class DiffusionAVRG(DecentralizedOptimizer):
     Reference: Yuan, Ying, Liu and Sayed (2018).
     """
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -77,23 +77,13 @@ class DiffusionAVRG(DecentralizedOptimizer):
         *,
         num_components: int | Sequence[int],
         buffers: Iterable[Tensor] | torch.nn.Module = (),
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        super().__init__("DiffusionAVRG", AVRG(num_components, buffers), Diffusion(), Momentum, locals())
+        values = lr, momentum, dampening, weight_decay, nesterov
+        super().__init__(
+            "DiffusionAVRG", AVRG(num_components, buffers), Diffusion(), Momentum, params, values, options
+        )
 
     def step(self, closure: Closure | None = None, *, index: Any = None) -> Any:
         """Take one step on the closure's batch. Given its `index`, refuse one that this epoch has used."""

@@ -1,6 +1,6 @@
 """SGD with gossip: tracked, plain and quantized."""
 
-from typing import Any
+import functools
 
 from ...compression import Quantize
 from .._rules import Gossip, Tracking
@@ -38,7 +38,9 @@ class GTSGD(SGDLike):
         same_start: At the first step, nodes whose parameters differ take node 0's, as under DDP. With False,
             each starts from its own. The rows of stacked nodes always do.
         maximize: As in torch.
-        foreach, fused: Accepted, as torch takes them. They have no effect.
+        fused: Compile a large model's step into a few kernels. By default that is done on CUDA, unless
+            `foreach` is given. The results are the same up to rounding.
+        foreach: Either value turns off the default for `fused`, as in torch.
         differentiable, capturable: Must be False, as a step waits for other processes.
 
     Example:
@@ -110,8 +112,4 @@ class QDGD(SGDLike):
     Reference: Reisizadeh, Mokhtari, Hassani and Pedarsani (2019).
     """
 
-    _parts = "QDGD", Gossip
-
-    def _adjust(self, given: dict[str, Any]) -> dict[str, Any]:
-        compressor = Quantize(stochastic=True) if given["compressor"] is None else given["compressor"]
-        return {**given, "compressor": compressor, "direct": True}
+    _parts = "QDGD", Gossip, functools.partial(Quantize, stochastic=True)

@@ -1,23 +1,26 @@
 """The two signatures that most named optimizers share."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ...comm import Communicator
-from ...compression import Compressor
 from .._interface import Estimator
 from .._optimizer import DecentralizedOptimizer, IndexedOptimizer
+from .._options import Options, spelled_out
 from .._transforms import Momentum
 
 
 class SGDLike(DecentralizedOptimizer):
-    """A method that takes `.grad` as it is. `_parts` has its name, and a rule given `adapt_then_combine`."""
+    """A method that takes `.grad` as it is.
+
+    `_parts` has its name and its rule. One that compresses the values themselves adds a default compressor.
+    """
 
     _parts: ClassVar[tuple[Any, ...]]
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -27,28 +30,16 @@ class SGDLike(DecentralizedOptimizer):
         weight_decay: float | Tensor = 0,
         nesterov: bool = False,
         *,
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        given = self._adjust(locals())
-        name, rule = self._parts
-        super().__init__(name, Estimator(), rule(adapt_then_combine), Momentum, given)
-
-    def _adjust(self, given: dict[str, Any]) -> dict[str, Any]:
-        return given
+        values = lr, momentum, dampening, weight_decay, nesterov
+        name, rule, *rounding = self._parts
+        if rounding and options.get("compressor") is None:
+            options["compressor"] = rounding[0]()
+        super().__init__(
+            name, Estimator(), rule(adapt_then_combine), Momentum, params, values, options, bool(rounding)
+        )
 
 
 class SAGALike(IndexedOptimizer):
@@ -56,6 +47,7 @@ class SAGALike(IndexedOptimizer):
 
     _parts: ClassVar[tuple[Any, ...]]
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -66,21 +58,11 @@ class SAGALike(IndexedOptimizer):
         nesterov: bool = False,
         *,
         num_components: int | Sequence[int],
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
+        values = lr, momentum, dampening, weight_decay, nesterov
         name, estimator, rule = self._parts
-        super().__init__(name, estimator(num_components), rule(adapt_then_combine), Momentum, locals())
+        super().__init__(
+            name, estimator(num_components), rule(adapt_then_combine), Momentum, params, values, options
+        )

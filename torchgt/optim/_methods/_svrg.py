@@ -1,15 +1,15 @@
 """Tracking with a second gradient at another point."""
 
 from collections.abc import Iterable
+from typing import Unpack
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ...comm import Communicator
-from ...compression import Compressor
 from .._estimators import SARAH, SVRG
 from .._optimizer import AnchoredOptimizer
+from .._options import Options, spelled_out
 from .._rules import Tracking
 from .._transforms import Momentum
 
@@ -50,6 +50,7 @@ class GTSVRG(AnchoredOptimizer):
     Reference: Xin, Kar and Khan, Algorithm 4.
     """
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -62,24 +63,18 @@ class GTSVRG(AnchoredOptimizer):
         anchor: str = "last",
         buffers: Iterable[Tensor] | torch.nn.Module = (),
         seed: int = 0,
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
+        values = lr, momentum, dampening, weight_decay, nesterov
         super().__init__(
-            "GTSVRG", SVRG(anchor, buffers, seed), Tracking(adapt_then_combine), Momentum, locals()
+            "GTSVRG",
+            SVRG(anchor, buffers, seed),
+            Tracking(adapt_then_combine),
+            Momentum,
+            params,
+            values,
+            options,
         )
 
 
@@ -95,6 +90,7 @@ class GTSARAH(AnchoredOptimizer):
     Reference: Xin, Khan and Kar (2020).
     """
 
+    @spelled_out
     def __init__(
         self,
         params: ParamsT,
@@ -105,20 +101,10 @@ class GTSARAH(AnchoredOptimizer):
         nesterov: bool = False,
         *,
         buffers: Iterable[Tensor] | torch.nn.Module = (),
-        comm: Communicator | None = None,
         adapt_then_combine: bool = False,
-        overlap: bool = True,
-        max_grad_norm: float | None = None,
-        compressor: Compressor | None = None,
-        local_steps: int = 1,
-        gossip_rounds: int = 1,
-        chebyshev: bool = False,
-        nonfinite: str = "skip",
-        same_start: bool = True,
-        maximize: bool = False,
-        foreach: bool | None = None,
-        fused: bool | None = None,
-        differentiable: bool = False,
-        capturable: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        super().__init__("GTSARAH", SARAH(buffers), Tracking(adapt_then_combine), Momentum, locals())
+        values = lr, momentum, dampening, weight_decay, nesterov
+        super().__init__(
+            "GTSARAH", SARAH(buffers), Tracking(adapt_then_combine), Momentum, params, values, options
+        )

@@ -15,7 +15,7 @@ class Gossip(Rule):
 
     def declare(self) -> Traits:
         options = {"adapt_then_combine": self.adapt_then_combine}
-        return Traits(options=options, supports={"local_steps", "faults", "blocks", "open_network"})
+        return Traits(options=options, supports={"local_steps", "faults", "blocks", "fused", "open_network"})
 
     def check(self, topology: Topology, name: str) -> None:
         mixing_of(topology).require_doubly_stochastic(name, ", or on a DiGraph, GTSGD or SGP")

@@ -33,7 +33,9 @@ class MomentumTracking(Tracking):
         self.signs = signs
 
     def declare(self) -> Traits:
-        return Traits(options=super().declare().options, supports={"faults", "blocks", "open_network"})
+        return Traits(
+            options=super().declare().options, supports={"faults", "blocks", "fused", "open_network"}
+        )
 
     def setup(self, work: Workspace) -> None:
         super().setup(work)

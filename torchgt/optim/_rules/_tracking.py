@@ -104,7 +104,9 @@ class PushPull(Tracking):
     """
 
     def declare(self) -> Traits:
-        return replace(super().declare(), supports={"faults", "blocks"}, refuses=NOT_FASTEST | DIRECTED)
+        return replace(
+            super().declare(), supports={"faults", "blocks", "fused"}, refuses=NOT_FASTEST | DIRECTED
+        )
 
     def _two_matrices(self, topology: Topology) -> bool:
         return True

@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,21 +14,20 @@ from torch import Tensor
 
 from ...._utils._arguments import name_nodes
 from ...._utils._devices import like
+from ...._utils._memory import is_finite
 from ....topology._mixing import Mixing
 from ... import _collectives
 from ..._errors import CommunicationError
-from ..._exchange._plain import Lane
 from ..._protocol._network import Network
 from ..._transports._base import Transport
 from ..protocol._meetings import ADD, FIRST, JOIN, MEAN
 from ..protocol._roster import log
-from ._channel import OpenChannel
-from ._codes import is_finite
 from ._joining._handover import Handover
 from ._meeting import meet
 from ._member import Member
 from ._progress import Progress
 from ._training import Training
+from ._updates import open_channel
 
 _NOTHING = np.empty(0, np.uint8)
 _MEASUREMENTS = "average", "consensus_error"  # in which a NaN is news, and not to be left out
@@ -71,10 +70,8 @@ class OpenNetwork(Network):
     def check_usable(self) -> None:
         self.member.check()
 
-    def own_channel(
-        self, lanes: Sequence[Lane], dtype: torch.dtype, device: torch.device, compressor: Any
-    ) -> Any:
-        return OpenChannel(self, self.training, lanes, dtype, device, compressor)
+    def own_channel(self, lanes: Any, buffers: Any, compressor: Any, blocks: Any) -> Any:
+        return open_channel(self.training, lanes, buffers, compressor, blocks)
 
     def stepping(self, counts: bool = True) -> contextlib.AbstractContextManager[None]:
         return self.training.step() if counts else self.member.driver.steady
@@ -93,9 +90,7 @@ class OpenNetwork(Network):
     def meet(self, how: str, call: str, description: Mapping[str, Any], data: np.ndarray = _NOTHING) -> Any:
         return meet(self.member, self.progress, how, call, description, data)
 
-    def roll_call(
-        self, call: str, description: Mapping[str, Any], remark: bytes = b"", during: str | None = None
-    ) -> bool:
+    def roll_call(self, call: str, description: Mapping[str, Any], *_: Any, **__: Any) -> bool:
         self.meet(FIRST, call, description)
         return True
 

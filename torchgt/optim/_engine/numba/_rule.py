@@ -1,5 +1,6 @@
 """Decides whether `_kernels.py` can run a rule, builds its arguments, and calls it."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +10,21 @@ from torch import Tensor
 
 from ...._utils._compiling import has_numba, with_threads
 from ...._utils._memory import holds_values
-from ....comm._exchange._plain import Channel, Lane
+from ....comm._exchange._channel import Channel
+from ....comm._exchange._plain import PlainChannel
 from ....comm._protocol._network import Network
 from ....topology._mixing import Mixing
-from ..._interface import Rule, Segment
+from ..._guards._finite import FiniteGuard
+from ..._interface import Estimator, Segment, Step
 from ..._interface._store import Store
+from ..._method import Method
 from ..._rules import Diffusion, Extra, Gossip, PushPull, Tracking
 from ..._rules._one_vector import note_rates
+from ..._transforms import Transform
+from .._tiles import Tile
 from ._arrays import AT_ONCE, Form, Weights
 
+_FEWEST_TO_COMPILE = 2**15  # numbers. With fewer, the passes through the model take most of the time
 _DENSE = 48  # weights in a row, beyond which a full matrix is quicker by BLAS
 
 # Whether it tracks, whether it integrates, and its share of mixing. A subclass may do anything, so has none.
@@ -30,66 +37,82 @@ _RULES: dict[type, tuple[bool, bool, float]] = {
 }
 
 
-class Compiled:
-    """Takes the place of the channels' mixing and the rule's `update`, to rounding."""
+class CompiledTile(Tile):
+    """The whole model of a whole network. It mixes as well as the rule's `update` does, to rounding."""
 
-    def __init__(self, rule: Rule, store: Store, channels: Sequence[Channel]) -> None:
-        tracks, integrates, self._share = _RULES[type(rule)]
-        lanes = {lane.name: (lane, each.wire.own.numpy()) for each in channels for lane in each.lanes}
-        (parameters, sent), (tracker, trackers) = (
-            lanes["parameters"],
-            lanes.get("tracker", lanes["parameters"]),
+    def __init__(self, whole: Tile, store: Store, channels: Sequence[Any], guard: FiniteGuard) -> None:
+        super().__init__(**{**vars(whole), "x": store.zeros()})
+        tracks, self._integrates, self._share = _RULES[type(whole.rule.part)]
+        lanes = {
+            lane: (c.wire.own.numpy(), at.start)
+            for c in channels
+            for lane, at in zip(c.lanes, c.spans, strict=True)
+        }
+        model = next(lane for lane in lanes if lane.is_model)
+        tracker = next((lane for lane in lanes if lane.conserved), model)
+        self._correction = store.vectors["correction"] if tracks or self._integrates else store.zeros(0)
+        self._guard, self._is_late, dtype = guard, model in store.late, lanes[model][0].dtype
+        kind = tracks, self._integrates, self._is_late, model.weights.period
+        form = Form(*kind, *lanes[model], *lanes[tracker], self._correction.numpy())
+        pull = _weights(model.weights, dtype)
+        push = pull if tracker.weights is model.weights else _weights(tracker.weights, dtype)
+        self.arguments, self._number, self._network = (
+            (form, pull, push),
+            dtype.type,
+            channels[0].wire.session.network,
         )
-        self._correction = store.vectors["correction"] if tracks or integrates else store.zeros(0)
-        form = Form(
-            tracks,
-            integrates,
-            parameters in store.late,
-            parameters.weights.period,
-            sent,
-            parameters.columns.start,
-            trackers,
-            tracker.columns.start,
-            self._correction.numpy(),
-        )
-        pull = _weights(parameters.weights, sent.dtype)
-        push = pull if tracker.weights is parameters.weights else _weights(tracker.weights, sent.dtype)
-        self.arguments, self._integrates, self._number = (form, pull, push), integrates, sent.dtype.type
         row_bytes = sum(channel.wire.row_bytes for channel in channels)
         self._bytes = [route.num_links * row_bytes for route in channels[0].wire.routes]
 
     @staticmethod
-    def suits(rule: Rule, store: Store, channels: Sequence[Channel], network: Network) -> bool:
-        lanes: list[Lane] = store.early + store.late
-        if (
-            type(rule) not in _RULES
-            or network.control.size > 1
-            or any(type(c) is not Channel for c in channels)
-        ):
-            return False
-        sent, nodes = lanes[0].sent, network.weights.num_nodes
-        is_dense = any(each.nnz > max(_DENSE, 0.3 * nodes) * nodes for each in network.weights.entries)
-        return sent.is_cpu and holds_values(sent) and sent.numel() > 0 and not is_dense and has_numba()
+    def suits(method: Method, store: Store, channels: Sequence[Channel], network: Network) -> bool:
+        layout, nodes = store.layout, network.weights.num_nodes
+        is_large = layout.rows > 1 and layout.rows * layout.size >= _FEWEST_TO_COMPILE
+        return (
+            (is_large or isinstance(method.estimator, Runner))
+            and method.local_steps == network.control.size == 1
+            and type(method.rule) in _RULES
+            and not method.transform.nonlinear
+            and all(isinstance(channel, PlainChannel) for channel in channels)
+            and all(each.nnz <= max(_DENSE, 0.3 * nodes) * nodes for each in network.weights.entries)
+            and (sent := channels[0].lanes[0].sent).is_cpu
+            and holds_values(sent)
+            and layout.size > 0
+            and has_numba()
+        )
 
     def rates(self, segment: Segment) -> tuple[Any, ...]:
         """Call this once before the steps that a segment takes at its present rate."""
         gathers = self._integrates and note_rates(segment, self._correction)
         return tuple(map(self._number, (segment.lr, 0.5 / segment.lr if gathers else 0, self._share)))
 
-    def update(self, round_: int, segments: Sequence[Segment], x: Tensor, gradient: Tensor) -> None:
+    def run(self, step: Step, transform: Transform, x: Tensor, gradient: Tensor) -> None:
         from ._kernels import update
 
-        flats = x.numpy(), gradient.numpy()
-        for segment in segments:
+        if self._is_late:  # the kernel mixes what it has just computed
+            self._guard.check_parameters(x, step.number)
+        flats = x.numpy(), transform.prepare(step, x, gradient).numpy()
+        for segment in self.segments:
             start, stop = segment.columns.start, segment.columns.stop
-            arguments = *self.arguments, round_, *flats, (start, stop), self.rates(segment)
+            arguments = *self.arguments, step.number, *flats, (start, stop), self.rates(segment)
             with_threads(len(x) * (stop - start), update, *arguments)
+        self.count_bytes(step.number, 1)
 
-    def bytes_of(self, first: int, count: int) -> int:
-        """What these rounds send."""
+    def count_bytes(self, first: int, rounds: int) -> None:
+        """No channel is waited for in these rounds, so none counts what they send."""
         each = self._bytes
-        periods, rest = divmod(count, len(each))
-        return periods * sum(each) + sum(each[(first + i) % len(each)] for i in range(rest))
+        periods, rest = divmod(rounds, len(each))
+        self._network.bytes_sent += periods * sum(each) + sum(
+            each[(first + i) % len(each)] for i in range(rest)
+        )
+
+
+class Runner(Estimator, abc.ABC):
+    """An estimator that has compiled loops of its own, and so can take many steps in one call."""
+
+    @abc.abstractmethod
+    def run(self, step: Step, count: int, tile: CompiledTile) -> int:
+        """Take up to `count` steps, and return how many."""
 
 
 def _weights(mixing: Mixing, dtype: Any) -> Weights:

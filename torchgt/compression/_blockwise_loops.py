@@ -1,11 +1,11 @@
-"""The codes of `_codecs.py` as compiled loops for the CPU. Importing this needs numba.
+"""The codes of `_blockwise.py` as compiled loops for the CPU. Importing this needs numba.
 
 They write and read the same bytes, so hosts with and without numba can share a run. A block stays in the
 cache from its first operation to its last, where torch would take some twenty passes and calls.
 
-Values are `[rows, columns]`, with a piece's `width` numbers from column `first`. A message is the bytes of
-`data` from one of `starts`, and `fields` are the offsets in it of the planes and of what follows them. The
-parameters' part holds the blocks whose number is `turn` modulo `turns`.
+Values are `[rows, columns]`, and begin with the model's `first_block`. A message is the bytes of `data` from
+one of `starts`, and `fields` are the offsets of a code's fields in it. The modular code holds only the blocks
+whose number is `turn` modulo `turns`.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .._utils._compiling import compiled
-from ._codecs import BLOCK, IN_TURNS, LOWEST_EXPONENT, SCALED_TOGETHER, UNEVEN
+from ._blockwise import BLOCK, IN_TURNS, LOWEST_EXPONENT, SCALED_TOGETHER, UNEVEN
 
 _WORDS, _SCALES = BLOCK // 8, BLOCK // SCALED_TOGETHER
 _EACH_BYTE = 0x0101010101010101
@@ -91,24 +91,20 @@ def _unpack_plane(words: Array, first: int, width: int, low: int, codes: Array) 
 
 @_inlined
 def _pack(codes: Array, bits: int, words: Array, start: int, fields: Array, block: int) -> None:
-    plane = 0
+    first = (start + fields[0] + block * _WORDS * bits) // 8
     for width in (1, 2, 4, 8):
         if bits & width:
-            first = (start + fields[plane]) // 8 + block * _WORDS * width // 8
-            _pack_plane(codes, words, first, width, bits % width)
-            plane += 1
+            _pack_plane(codes, words, first + bits % width * _WORDS // 8, width, bits % width)
 
 
 @_inlined
 def _unpack(words: Array, start: int, fields: Array, block: int, bits: int, codes: Array) -> None:
     for j in range(_WORDS):
         codes[j] = 0
-    plane = 0
+    first = (start + fields[0] + block * _WORDS * bits) // 8
     for width in (1, 2, 4, 8):
         if bits & width:
-            first = (start + fields[plane]) // 8 + block * _WORDS * width // 8
-            _unpack_plane(words, first, width, bits % width, codes)
-            plane += 1
+            _unpack_plane(words, first + bits % width * _WORDS // 8, width, bits % width, codes)
 
 
 @_inlined
@@ -125,8 +121,6 @@ def _span(patterns: Array, row: int, first: int, count: int, above: int, out: Ar
 @compiled
 def encode_rounded(
     values: Array,
-    first: int,
-    width: int,
     first_block: int,
     squares: Array,
     turn: int,
@@ -136,21 +130,22 @@ def encode_rounded(
     starts: Array,
     fields: Array,
 ) -> None:
-    """`Rounded.encode`. `squares` is laid out as `values`, or empty. `like` has integers of their width."""
+    """`squares` is laid out as `values`, or empty. `like` has integers of their width."""
     ends = np.empty(2, values.dtype)
     square_patterns, end_patterns = squares.view(like.dtype), ends.view(like.dtype)
     work, one, codes = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype), np.empty(BLOCK, np.uint8)
     patterns, as_integer, code_words = work.view(like.dtype), one.view(like.dtype), codes.view(np.int64)
     words, halves, real = data.view(np.int64), data.view(np.uint16), values.dtype.type
     top = (1 << bits - 1) - 1
+    width = values.shape[1]
     for row, start in enumerate(starts):
         for column in range(0, width, BLOCK):
             block = first_block + column // BLOCK
-            _load(values, row, first + column, width - column, work)
+            _load(values, row, column, width - column, work)
             for group in range(_SCALES):
                 at = group * SCALED_TOGETHER
                 if len(squares) and turn % 2:
-                    _span(square_patterns, row, first + column + at, width - column - at, 0, end_patterns)
+                    _span(square_patterns, row, column + at, width - column - at, 0, end_patterns)
                     if ends[1] > ends[0] * real(UNEVEN):
                         square = ends[0] if turn % 4 == 1 else np.sqrt(ends[0]) * np.sqrt(ends[1])
                         limit = np.sqrt(square) / real(2)
@@ -190,8 +185,6 @@ def _add_eight(codes: Array, at: int, turn: int, weight: Any, total: Array) -> N
 @compiled
 def encode_signs(
     values: Array,
-    first: int,
-    width: int,
     first_block: int,
     squares: Array,
     turn: int,
@@ -200,16 +193,16 @@ def encode_signs(
     starts: Array,
     fields: Array,
 ) -> None:
-    """`Signs.encode`."""
     work, sums = np.empty(BLOCK, values.dtype), np.empty(8, values.dtype)
     codes = np.empty(BLOCK, np.uint8)
     code_words, words = codes.view(np.int64), data.view(np.int64)
     ends = np.empty(2, values.dtype)
     patterns, end_patterns = squares.view(like.dtype), ends.view(like.dtype)
+    width = values.shape[1]
     for row, start in enumerate(starts):
         for column in range(0, width, BLOCK):
             block = first_block + column // BLOCK
-            _load(values, row, first + column, width - column, work)
+            _load(values, row, column, width - column, work)
             for group in range(_SCALES):
                 sums[:] = 0  # eight at a time, as the compiler may not reorder one sum
                 for at in range(group * SCALED_TOGETHER, (group + 1) * SCALED_TOGETHER, 8):
@@ -220,7 +213,7 @@ def encode_signs(
             for j in range(BLOCK):
                 codes[j] = work[j] >= 0
             for at in range(0, min(width - column, BLOCK) if len(squares) else 0, SCALED_TOGETHER):
-                _span(patterns, row, first + column + at, width - column - at, -1, end_patterns)
+                _span(patterns, row, column + at, width - column - at, -1, end_patterns)
                 if ends[1] > ends[0] * UNEVEN:
                     data[start + fields[-1] + block * _SCALES + at // SCALED_TOGETHER] = IN_TURNS
                     _write_eight(work, at, turn, codes)
@@ -230,7 +223,6 @@ def encode_signs(
 @compiled
 def mix_rounded(
     change: Array,
-    width: int,
     first_block: int,
     bits: int,
     turn: int,
@@ -245,7 +237,7 @@ def mix_rounded(
     real = change.dtype.type
     top = real((1 << bits - 1) - 1 if bits > 1 else 0.5)
     for row in range(len(change)):
-        for column in range(0, width, BLOCK):
+        for column in range(0, change.shape[1], BLOCK):
             block = first_block + column // BLOCK
             for j in range(BLOCK):
                 total[j] = 0
@@ -264,14 +256,13 @@ def mix_rounded(
                     scale, at = weights[row, link] * spacing, group * SCALED_TOGETHER
                     for j in range(SCALED_TOGETHER):
                         total[_at(at + j)] += (real(codes[_at(at + j)]) - top) * scale
-            for j in range(BLOCK):
+            for j in range(min(change.shape[1] - column, BLOCK)):
                 change[row, _at(column + j)] = total[j]
 
 
 @compiled
 def encode_modular(
     values: Array,
-    width: int,
     first_block: int,
     turn: int,
     turns: int,
@@ -283,11 +274,11 @@ def encode_modular(
     starts: Array,
     fields: Array,
 ) -> None:
-    """`Modular.encode`."""
     work, one, codes = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype), np.empty(BLOCK, np.uint8)
     patterns, as_integer = work.view(multipliers.dtype), one.view(multipliers.dtype)
     code_words, words, halves = codes.view(np.int64), data.view(np.int64), data.view(np.uint16)
     checksums, real, integer = data.view(multipliers.dtype), values.dtype.type, multipliers.dtype.type
+    width = values.shape[1]
     for row, start in enumerate(starts):
         for column in range(0, width, BLOCK):
             block = first_block + column // BLOCK
@@ -311,8 +302,6 @@ def encode_modular(
 def mix_modular(
     values: Array,
     change: Array,
-    before: Array,
-    width: int,
     first_block: int,
     turn: int,
     turns: int,
@@ -326,13 +315,14 @@ def mix_modular(
     farthest: Array,
     right: Array,
 ) -> None:
-    """`CompactChannel.mix_parameters`. A row's last message is its own. The last two arrays are results."""
+    """A row's last message is its own. `farthest` and `right` are results too."""
     real, integer = values.dtype.type, multipliers.dtype.type
     x, excess, total = np.empty(BLOCK, real), np.empty(BLOCK, real), np.empty(BLOCK, real)
     one, codes = np.empty(1, real), np.empty(BLOCK, np.uint8)
     patterns, as_integer, code_words = excess.view(integer), one.view(integer), codes.view(np.int64)
     words, halves, checksums = data.view(np.int64), data.view(np.uint16), data.view(integer)
     modulus, inverse = real(1 << bits), real(1 / (1 << bits))
+    width = values.shape[1]
     for row in range(len(values)):
         for column in range(0, width, BLOCK):
             block, given = first_block + column // BLOCK, real(0)
@@ -364,21 +354,18 @@ def mix_modular(
                 for j in range(BLOCK):
                     position = dither[j] + x[j] / cell
                     total[j] += (position - np.rint(position)) * (given * cell)
-            for j in range(BLOCK):
+            for j in range(min(change.shape[1] - column, BLOCK)):
                 change[row, _at(column + j)] = total[j]
-            for j in range(BLOCK):
-                before[row, _at(column + j)] = x[j]
 
 
 @compiled
-def longest_moves(
-    values: Array, before: Array, width: int, first_block: int, like: Array, out: Array
-) -> None:
+def longest_moves(values: Array, before: Array, first_block: int, like: Array, out: Array) -> None:
     work, one = np.empty(BLOCK, values.dtype), np.empty(1, values.dtype)
     patterns, as_integer = work.view(like.dtype), one.view(like.dtype)
+    width = values.shape[1]
     for row in range(len(values)):
         for column in range(0, width, BLOCK):
             _load(values, row, column, width - column, work)
-            for j in range(BLOCK):
+            for j in range(min(width - column, BLOCK)):
                 work[j] -= before[row, _at(column + j)]
             out[row, first_block + column // BLOCK, 0] = _largest(patterns, 0, BLOCK, one, as_integer)

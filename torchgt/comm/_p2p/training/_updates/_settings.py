@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Collection
 
-from ..._errors import Disagreement
-from ..protocol._messages import Card
-from ._member import Member
+from ...._errors import Disagreement
+from ...protocol._messages import Card
+from .._member import Member
 
 _REMEMBERED = 256  # steps whose settings are kept, to compare with those of slower and faster nodes
 _LAG = 20  # steps by which a schedule may trail another node's, as after steps that GradScaler skipped
