@@ -2,7 +2,8 @@
 
 Each check trains on the GPU, or without one on the CPU, and compares the result with that of simulated nodes
 on the CPU. It covers stacked and simulated nodes, two processes over gloo, and NCCL with two GPUs or one, and
-says what it has skipped. Under torchrun it checks the processes that torchrun has started, on any hosts.
+says what it has skipped. It ends by timing three optimizers' steps against fused AdamW's. Under torchrun it
+checks the processes that torchrun has started, on any hosts.
 """
 
 import argparse
@@ -30,6 +31,7 @@ from torch import Tensor, nn
 
 import torchgt
 
+from ._step_times import ratios
 from .comm._communicator import network_of
 
 __all__: list[str] = []
@@ -231,11 +233,40 @@ def _open_network(device: torch.device) -> None:
         torch.testing.assert_close(list(pool.map(train, range(2))), [1.0, 1.0], rtol=0, atol=0.02)
 
 
+def _fused(device: torch.device, compressor: Any, tolerance: float) -> None:
+    """One node's step is fused and the other's is not. They must end where two unfused nodes do."""
+
+    def train(comm: Any, fused: bool) -> Tensor:
+        start = torch.linspace(-1, 1, 2**22 + 1000, device=device)
+        x = start.clone().requires_grad_()
+        optimizer = torchgt.GTAdamW(
+            [x], eps=1e-3, max_grad_norm=1e3, comm=comm, compressor=compressor, fused=fused
+        )
+        for step in range(10):
+            optimizer.param_groups[0]["lr"] = 0.01 / (1 + step)
+            x.grad = x.detach() - comm.node + (start * 1000 * step).sin()
+            optimizer.step()
+        return x.detach() - start
+
+    pair = torchgt.topology.one_peer_exponential(2)
+    actual, expected = (
+        torch.stack(torchgt.simulate(lambda comm, fused=fused: train(comm, fused and comm.node == 0), pair))  # type: ignore[misc]
+        for fused in (True, False)
+    )
+    if not (error := (actual - expected).norm() / expected.norm()) < tolerance:
+        raise AssertionError(f"the parameters' moves differ by {error:.2g} of their length; pass fused=False")
+
+
 def _in_one_process(device: torch.device, skipped: list[str]) -> Checks:
     for name, how in _FOR_ALL.items():
         yield f"stacked nodes: {name}", functools.partial(_stacked, *how, device)
     if device.type == "cuda":
         yield f"stacked nodes: {_NEVER_WAITS}", functools.partial(_stacked, _no_waiting, 1e-2, device)
+        yield "a fused step", functools.partial(_fused, device, None, 1e-4)
+        yield (
+            "a fused step with Compact",
+            functools.partial(_fused, device, torchgt.compression.Compact(), 1e-2),
+        )
     if device == _CPU:
         skipped.append("simulated nodes, which on the CPU are what the others are compared with")
     else:
@@ -370,6 +401,8 @@ def _main() -> None:
     if failed:
         sys.exit(f"FAILED: {'; '.join(failed)}")
     _say("All checks passed.")
+    for line in () if "LOCAL_WORLD_SIZE" in os.environ else ratios(device):
+        _say(line)
 
 
 if __name__ == "__main__":

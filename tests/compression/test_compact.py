@@ -33,7 +33,7 @@ from tests.support.sending_less import (
 from tests.support.training import Trainer, train
 from torchgt.comm._codecs import _compact
 from torchgt.compression import Compact
-from torchgt.optim._engine import _tiles
+from torchgt.optim._engine import _cutting
 from torchgt.topology import one_peer_exponential, ring
 
 pytestmark = starts_apart
@@ -175,7 +175,7 @@ def test_a_parameter_that_is_not_finite_does_not_reach_the_neighbors(bad, either
 
 @pytest.mark.quick
 def test_the_width_of_a_tile_changes_nothing(monkeypatch, either_packer):
-    monkeypatch.setattr(_tiles, "_FEWEST", 1)
+    monkeypatch.setattr(_cutting, "_FEWEST", 1)
     for name in ("8 bits, clipped, momentum", "GTAdamW, clipped", "GTAdamW, 1 bit, clipped"):
         trainer = Trainer(CASES[name])
         assert_near(trainer.run().points, expected(CASES[name])[0], 1e-10)
@@ -329,7 +329,7 @@ def awkward(comm, compressor, dtype=torch.float64):
 def test_with_eight_bits_an_awkward_loop_stays_near_the_uncompressed_one(
     dtype, tolerance, monkeypatch, either_packer
 ):
-    monkeypatch.setattr(_tiles, "_FEWEST", 1)
+    monkeypatch.setattr(_cutting, "_FEWEST", 1)
     plain, compressed = (
         torchgt.simulate(lambda comm, c=c: awkward(comm, c, dtype), ring(4))[1] for c in (None, Compact(8))
     )

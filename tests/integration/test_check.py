@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.support import fusing
 from tests.support.harness import run_script
 from tests.support.strict_nccl import run_on_nccl
 from torchgt import check
@@ -42,7 +43,9 @@ def test_it_passes_with_only_the_four_main_dependencies_and_says_what_it_skipped
         timeout=500,
     )
     lines = job.stdout.splitlines()
-    assert (job.returncode, lines[-1]) == (0, "All checks passed."), job.stdout + job.stderr
+    assert (job.returncode, lines[-5]) == (0, "All checks passed."), job.stdout + job.stderr
+    ratios = {name: float(ratio) for ratio, name in (line.split(" times as long: ") for line in lines[-3:])}
+    assert list(ratios) == ["GTLoCo", "GTAdamW", "GTAdamW with Compact()"] and min(ratios.values()) > 0
     assert {"ok  stacked nodes: GTAdamW", "ok  gloo with 2 processes: FSDP2's tensors"} <= set(lines)
     skipped = " ".join(line for line in lines if line.startswith("skipped"))
     assert all(word in skipped for word in ("GPU", "NCCL", "pyzmq"))
@@ -71,6 +74,8 @@ def test_the_checks_for_one_gpu_pass_on_stand_ins(monkeypatch):
     cpu = torch.device("cpu")
     check._stacked(check._no_waiting, 1e-2, cpu)
     check._open_network(cpu)
+    fusing.interpret(monkeypatch)
+    check._fused(cpu, None, 1e-4)
 
     def lone_rank(group):
         check._to_itself(cpu, group)

@@ -84,6 +84,16 @@ def test_count_writes():
     assert _internals.count_writes(alias) == 1
 
 
+def test_watching_operations_and_written_by():
+    x, y, seen = torch.ones(2), torch.ones(2), []
+    with _internals.watching_operations(lambda *call: seen.append(_internals.written_by(*call[:3]))):
+        x + y, x.mul_(y), torch.add(x, x, out=y)
+    assert [list(map(id, each)) for each in seen] == [[], [id(x)], [id(y)]]
+
+
+# compile_graph is tested on a whole step, in optim/test_fused.py.
+
+
 def test_copy_all():
     _internals.copy_all(targets := [torch.zeros(2), torch.zeros(1)], [torch.ones(2), torch.ones(1).double()])
     assert torch.cat(targets).tolist() == [1, 1, 1]

@@ -16,7 +16,7 @@ from tests.support.modes import launch, whole_network
 from tests.support.stepping import take_step
 from tests.support.strict_nccl import run_on_nccl
 from torchgt.compression import Compact, Quantize, TopK
-from torchgt.optim._engine import _tiles
+from torchgt.optim._engine import _cutting
 from torchgt.topology import one_peer_exponential, ring
 
 CENTRES = torch.tensor(
@@ -70,8 +70,8 @@ ONE_NODE_EDITS = {
 )
 def test_an_edit_does_what_it_does_in_torch(monkeypatch, edit, in_blocks, ours, theirs, options):
     if in_blocks:
-        monkeypatch.setattr(_tiles, "LARGE", 4)
-        monkeypatch.setattr(_tiles, "_IN_CACHE", 4)
+        monkeypatch.setattr(_cutting, "LARGE", 4)
+        monkeypatch.setattr(_cutting, "_IN_CACHE", 4)
 
     def run(method):
         params = [loops.noise(seed, 3, 2).requires_grad_() for seed in range(3)]

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchgt
 from tests.support.modes import launch_one
 from torchgt import compose
-from torchgt.optim._engine import _tiles
+from torchgt.optim._engine import _cutting
 
 # Cut into blocks, gathered with others, empty, and made non-contiguous.
 SHAPES = [(7, 6), (1,), (0,), (), (5, 7), (16,), (3, 8)]
@@ -34,8 +34,8 @@ START = START[[0] * 4]
 
 @pytest.fixture(autouse=True)
 def tiny_blocks(monkeypatch):
-    monkeypatch.setattr(_tiles, "LARGE", 16)
-    monkeypatch.setattr(_tiles, "_IN_CACHE", 16)
+    monkeypatch.setattr(_cutting, "LARGE", 16)
+    monkeypatch.setattr(_cutting, "_IN_CACHE", 16)
 
 
 def tensors(row, dtype=torch.float64):
@@ -79,7 +79,7 @@ def expected(topology, method, options):
 
 
 def train(comm, method, options, numbers=16, spoil=None, dtype=torch.float64):
-    _tiles.LARGE = _tiles._IN_CACHE = numbers  # a real process has no fixtures
+    _cutting.LARGE = _cutting._IN_CACHE = numbers  # a real process has no fixtures
     params = [tensor.requires_grad_() for tensor in tensors(START[comm.node], dtype)]
     groups = [{"params": params[:FIRST_GROUP]}, {"params": params[FIRST_GROUP:], "lr": 0.05}]
     optimizer = (getattr(torchgt, method) if isinstance(method, str) else method)(

@@ -20,7 +20,7 @@ from tests.support import ROOT
 from tests.support.harness import run_ranks
 from tests.support.loco import optimum, problem
 from tests.support.loops import assert_close
-from torchgt.optim._engine import _tiles
+from torchgt.optim._engine import _cutting
 
 # Far from the exact mean, and from DEXTRA's limit of stability.
 TOPOLOGY = torchgt.Topology.from_matrix([[0.75, 0.25], [0.25, 0.75]])
@@ -77,8 +77,8 @@ def with_replicas_in_the_node(half):
 def as_if_large(mesh, comm, half):
     """On a CPU, a large unsharded model takes another path through the step."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tiles, "LARGE", 4)
-        patch.setattr(_tiles, "_IN_CACHE", 64)
+        patch.setattr(_cutting, "LARGE", 4)
+        patch.setattr(_cutting, "_IN_CACHE", 64)
         return LOOPS["GTSGD"](model_on(mesh["shards"]), comm, half)
 
 

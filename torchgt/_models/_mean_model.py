@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._utils._devices import like, widened
 from .._utils._internals import BatchNorm, pytree
+from .._utils._memory import holds_values
 from .._utils._random_state import get_random_state, set_random_state
 from .._utils._sharding import is_sharded, reshard
 from ..comm import Communicator
@@ -66,7 +67,18 @@ def mean_model(
             "second model, and load torchgt.average_state_dict(model, comm) into it"
         )
     state = average_state_dict(model, comm)
-    mean = copy_module(template_of(model), lambda tensor: (tensor[0] if comm.stacked else tensor).clone())
+    # A parameter of the copy takes over its mean's memory, where that is laid out as its own.
+    means = {
+        _place(param): state[name]
+        for name, param in model.named_parameters()
+        if not comm.stacked and _place(state.get(name)) and _place(param)[1:] == _place(state[name])[1:]
+    }
+
+    def copied(tensor: Tensor) -> Tensor:
+        found = means.get(_place(tensor))
+        return (tensor[0] if comm.stacked else tensor).clone() if found is None else found
+
+    mean = copy_module(template_of(model), copied)
     mean.eval().load_state_dict(state)
     for _, module, _, hook in cached_weights(mean):
         hook(module, ())
@@ -85,6 +97,14 @@ def mean_model(
         finally:
             set_random_state(before)
     return mean
+
+
+def _place(tensor: Any) -> tuple[Any, ...]:
+    """Where a plain tensor lies and how, or nothing for any other."""
+    is_plain = (
+        type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided and holds_values(tensor)
+    )
+    return (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype, tensor.device) if is_plain else ()
 
 
 def _batch_norms(model: nn.Module) -> dict[str, Any]:

@@ -61,5 +61,11 @@ class Buffers:
                 self._views[use, width] = self._memory[use][: self.rows * width].view(self.rows, width)
         return self._views[use, width]
 
+    def temporary(self, use: Hashable, width: int) -> Tensor:
+        """Like `scratch`, but for one operation's result. A GPU's allocator lends such memory at no cost."""
+        if self.device.type == "cpu":
+            return self.scratch(use, width)
+        return torch.empty(self.rows, width, dtype=self.dtype, device=self.device)
+
     def all_scratch(self) -> list[Tensor]:
         return list(self._memory.values())

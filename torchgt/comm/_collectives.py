@@ -20,6 +20,8 @@ from ._protocol._roll_call import digest
 from ._protocol._session import Session
 from ._transports._base import MIX_TAG, Transport, from_bytes
 
+_AT_ONCE = 2**20  # numbers of each node
+
 
 def as_tensor(value: Any, call: str) -> Tensor:
     try:
@@ -94,17 +96,24 @@ def average(network: Network, tensors: Mapping[str, Tensor], call: str) -> dict[
     """The mean over nodes of each floating-point tensor, summed in double precision."""
     network.follow(tensors.values())
     network.roll_call(call, describe(network, tensors))
-    means = {}
-    for name, tensor in tensors.items():
-        transport = network.transport(tensor.device)
-        rows = _present_rows(network, tensor if has_float64(tensor.device) else tensor.cpu())
-        total = rows.sum(dim=0, dtype=torch.promote_types(tensor.dtype, torch.float64))
-        total = total.to(transport.device_for(total.device)).contiguous()
+    return {name: _mean(network, tensor, call) for name, tensor in tensors.items()}
+
+
+def _mean(network: Network, tensor: Tensor, call: str) -> Tensor:
+    """A few numbers at a time, so that it needs little memory beyond its result."""
+    transport, mean = network.transport(tensor.device), tensor.new_empty(network.node_shape(tensor, call))
+    rows = tensor.reshape(len(network.nodes), mean.numel())
+    for part, out in zip(rows.split(_AT_ONCE, dim=1), mean.view(-1).split(_AT_ONCE), strict=True):
+        if network.conditions:  # some nodes may have left
+            part = part[[node - network.nodes.start for node in network.present() if node in network.nodes]]
+        wide = torch.promote_types(tensor.dtype, torch.float64)
+        total = (part if has_float64(part.device) else part.cpu()).sum(dim=0, dtype=wide)
+        total = total.to(transport.device_for(total.device))
         with network.talking(f"{call}()"):
             count = transport.all_reduce(torch.view_as_real(total) if total.is_complex() else total)
         network.bytes_sent += 2 * (transport.size - 1) * total.nbytes // transport.size  # as in a ring
-        means[name] = like(total.div_(count or len(network.present())), tensor)
-    return means
+        out.copy_(like(total.div_(count or len(network.present())), out))
+    return mean
 
 
 @functools.singledispatch
@@ -125,9 +134,3 @@ def first(network: Network, tensors: Mapping[str, Tensor], call: str) -> Iterato
                 transport.broadcast(value, root)
             network.bytes_sent += (transport.size - 1) * value.nbytes * (transport.rank == root)
         yield name, value.to(tensor.device)
-
-
-def _present_rows(network: Network, tensor: Tensor) -> Tensor:
-    """`tensor` with a node dimension, less any nodes that have left the network."""
-    rows, held = tensor if network.stacked else tensor[None], network.nodes
-    return rows[[n - held.start for n in network.present() if n in held]] if network.conditions else rows

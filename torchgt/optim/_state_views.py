@@ -179,7 +179,8 @@ class StateViews:
             for view in map(self._views[param].__getitem__, names):
                 view.writes = count_writes(view.shown)
 
-        engine.tiles.forget()
+        if engine.tiles.fuser:
+            engine.tiles.fuser.forget()
         names = set().union(*changed.values())
         for segment in store.layout.segments if store.rates is None else ():  # or neighbors compare its state
             if cleared.issuperset(segment.params):

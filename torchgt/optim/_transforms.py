@@ -249,7 +249,7 @@ class Adaptive(Transform):
             super()._decay(step, segment, x, gradient, decay)
 
     def _scratch_like(self, tensor: Tensor) -> Tensor:
-        return self.store.buffers.scratch("Adam", tensor.shape[1])
+        return self.store.buffers.temporary("Adam", tensor.shape[1])
 
     def _factors(self, step: Step, segment: Segment, before: Tensor) -> _Factors:
         """Worked out once a step for all the tiles of a run, whose count was `before`."""

@@ -58,6 +58,10 @@ class Part(NamedTuple):
     columns: slice
     lanes: Sequence[Lane]
 
+    def release(self) -> None:
+        for lane in self.lanes:
+            lane.change = lane.unrepaid = None
+
 
 class Channel(abc.ABC):
     """Carries some lanes to the neighbors in one message, and works out the change that mixing makes.
@@ -71,10 +75,10 @@ class Channel(abc.ABC):
         state: Flat tensors that a checkpoint must hold beyond the lanes.
         values: Other tensors that it must hold. They start afresh when the parameters are laid out anew.
         block: If it is not zero, a part lies in one segment, and starts a multiple of this into it.
-        packs_alike: Whether a part is packed by the same operations on the same memory in every round.
+        can_repeat: Whether it has variants, and packs a part by the same operations in every round.
     """
 
-    block, packs_alike = 0, False
+    block, can_repeat = 0, False
 
     def __init__(self, lanes: Sequence[Lane], buffers: Buffers) -> None:
         self.lanes, self._buffers = lanes, buffers
@@ -161,4 +165,4 @@ class Channel(abc.ABC):
         return None
 
     def _scratch(self, lane: Lane, part: Part) -> Tensor:
-        return self._buffers.scratch(("change", lane.name), part.columns.stop - part.columns.start)
+        return self._buffers.temporary(("change", lane.name), part.columns.stop - part.columns.start)

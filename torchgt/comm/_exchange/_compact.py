@@ -45,7 +45,7 @@ class CompactChannel(LockstepChannel):
         super().__init__(
             lanes, buffers, Wire(session, lanes[0].weights, codec.ends[-1], torch.uint8, buffers.device)
         )
-        self.packs_alike = codec.is_recordable
+        self.can_repeat = codec.is_recordable
         for lane in lanes[1:]:
             lane.sent = buffers.zeros(lane.size)
         self._own, self._draws = Messages(self.wire.own, np.arange(buffers.rows)[:, None]), codec.draws(0)
@@ -90,7 +90,7 @@ class CompactChannel(LockstepChannel):
         self._heard = self._known[id(rows)]
 
     def variant(self) -> Hashable:
-        return id(self._heard) if self.packs_alike and not self._muted else None
+        return None if self._muted else id(self._heard)
 
     def _mix(self, part: Part, x: Tensor | None) -> None:
         for number, (lane, heard) in enumerate(zip(part.lanes, self._heard, strict=True)):
@@ -99,10 +99,11 @@ class CompactChannel(LockstepChannel):
                 self._codec.mix_lane(heard, self._draws, part.columns, number, out)
             elif x is not None:
                 self._codec.mix_model(heard, self._draws, part.columns, x, out, self._found)
-                self._buffers.scratch("before", x.shape[1]).copy_(x)
+                self._before = self._buffers.temporary("before", x.shape[1]).copy_(x)
 
     def note_move(self, part: Part, x: Tensor) -> None:
-        self._codec.note_moves(part.columns, x, self._buffers.scratch("before", x.shape[1]), self._moves)
+        self._codec.note_moves(part.columns, x, self._before, self._moves)
+        del self._before
 
     def end_mixing(self) -> None:
         """A sudden long step must stay within reach too."""

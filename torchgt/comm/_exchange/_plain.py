@@ -57,6 +57,8 @@ def plain_wire(
 class PlainChannel(LockstepChannel):
     """The lanes lie side by side in the very rows that travel."""
 
+    can_repeat = True
+
     def __init__(
         self, session: Session, lanes: Sequence[Lane], buffers: Buffers, stamped: bool = True
     ) -> None:

@@ -32,6 +32,9 @@ from ._group import GroupTransport
 
 _GRACE_SECONDS = 1.0
 _ALWAYS_PADDED = 2**16  # bytes
+_MOST_PINNED = (
+    2**26
+)  # bytes. CUDA copies a longer message through pinned memory of its own, a piece at a time
 _UNANSWERED_TAG = ROLL_CALL_TAG - 1
 
 
@@ -143,7 +146,9 @@ def _on_host(tensor: Tensor, length: int | None) -> Tensor:
     if tensor.is_cpu and tensor.nbytes >= (length or 0):
         return as_bytes(tensor)
     size = max(tensor.nbytes, length or 0)
-    return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=tensor.is_cuda)
+    return torch.empty(
+        size, dtype=torch.uint8, device="cpu", pin_memory=tensor.is_cuda and size <= _MOST_PINNED
+    )
 
 
 def _staged(tensor: Tensor, length: int | None) -> Tensor:

@@ -19,12 +19,12 @@ from .._interface._store import Store
 from .._interface._traits import traits_of
 from .._method import Method
 from .._torch_clipping import ClipCalls
-from . import _tiles
-from ._fusing import Fuser
+from . import _cutting
 from ._joining import announce
 from ._misuse import Watched
 from ._restarts import Pending, Restarts
 from ._schedule import Phase, Schedule
+from ._tiles import Tiles
 from ._unused import Usage
 from .numba._rule import CompiledTile, Runner
 
@@ -75,19 +75,18 @@ class Engine:
             )
         early, late = self._channel(store.early), self._channel(store.late)
         store.finish_setup()
-        self.tiles = _tiles.Tiles(store, self.transform, early)
+        self.tiles = Tiles(store, self.transform, early)
         self.schedule = Schedule(early, late, store, self.tiles, self._guard, self.local_steps)
         self._compiled: CompiledTile | None = None
         self._borrows = False
         self._backup: dict[str, Any] | None = {} if late and self.network.control.size > 1 else None
-        supports, is_large = traits_of(rule).supports, layout.rows == 1 and layout.size > _tiles.LARGE
+        supports, is_large = traits_of(rule).supports, layout.rows == 1 and layout.size > _cutting.LARGE
         gains = (
             is_large and is_columnwise and "blocks" in supports and self._takes_grad and self.local_steps == 1
         )
         if early and (early.block or gains):
             store.lent, rule = None, method.rule  # which frees its flat scratch
-            fuser = Fuser.wanted(method.fused, layout) if "fused" in supports else None
-            self.tiles.cut(rule, work, "fused" in supports, self._takes_grad, fuser)
+            self.tiles.cut(method, rule, work)
         else:
             self._keep_whole(rule)
         self.restarts = Restarts(
@@ -116,7 +115,7 @@ class Engine:
         gradient = store.lent() if store.lent and self._borrows else store.zeros()
         self.tiles.keep_whole(Watched(rule, watched, gradient if self._borrows else None), x, sent, gradient)
         if compiles:
-            self._compiled = CompiledTile(self.tiles.all[0], store, self.schedule.channels, self._guard)
+            self._compiled = CompiledTile(self.tiles.all[0], self.schedule.channels, self._guard)
 
     def step(self, closure: Callable[[], Any] | None, index: Any, grad_scale: Any, found_inf: Any) -> Any:
         """Communicate first and commit second, so that a step that fails changes nothing."""
@@ -157,7 +156,8 @@ class Engine:
         self.clip_calls.limits.clear()
         self._count(1, step.ends_round)
         self._guard.warn()
-        self.tiles.warn()
+        if self.tiles.fuser:
+            self.tiles.fuser.warn()
         return loss
 
     def run(self, count: int, index: Any) -> int:

@@ -51,9 +51,9 @@ class Store:
     def zeros(self, rows: int | None = None) -> Tensor:
         return self.buffers.zeros(self.layout.size, rows)
 
-    def steady(self, name: Hashable, value: Tensor) -> Tensor:
+    def steady(self, name: Hashable, value: Tensor | None) -> Any:
         """Return a small tensor's values. For a fused step they lie in the same memory each time."""
-        if not self.is_fused:
+        if value is None or not self.is_fused:
             return value
         if (key := (name, value.shape, value.dtype)) not in self._steady:
             with torch.inference_mode(False):

@@ -20,8 +20,7 @@ from ..._interface._store import Store
 from ..._method import Method
 from ..._rules import Diffusion, Extra, Gossip, PushPull, Tracking
 from ..._rules._one_vector import note_rates
-from ..._transforms import Transform
-from .._tiles import Tile
+from .._tile import Gradients, Tile
 from ._arrays import AT_ONCE, Form, Weights
 
 _FEWEST_TO_COMPILE = 2**15  # numbers. With fewer, the passes through the model take most of the time
@@ -40,8 +39,8 @@ _RULES: dict[type, tuple[bool, bool, float]] = {
 class CompiledTile(Tile):
     """The whole model of a whole network. It mixes as well as the rule's `update` does, to rounding."""
 
-    def __init__(self, whole: Tile, store: Store, channels: Sequence[Any], guard: FiniteGuard) -> None:
-        super().__init__(**{**vars(whole), "x": store.zeros()})
+    def __init__(self, whole: Tile, channels: Sequence[Any], guard: FiniteGuard) -> None:
+        super().__init__(store := whole.store, whole.transform, whole.rule, store.zeros(), whole.gradient)
         tracks, self._integrates, self._share = _RULES[type(whole.rule.part)]
         lanes = {
             lane: (c.wire.own.numpy(), at.start)
@@ -86,12 +85,12 @@ class CompiledTile(Tile):
         gathers = self._integrates and note_rates(segment, self._correction)
         return tuple(map(self._number, (segment.lr, 0.5 / segment.lr if gathers else 0, self._share)))
 
-    def run(self, step: Step, transform: Transform, x: Tensor, gradient: Tensor) -> None:
+    def update(self, step: Step, x: Tensor, gradients: Gradients, sends: bool) -> None:
         from ._kernels import update
 
         if self._is_late:  # the kernel mixes what it has just computed
             self._guard.check_parameters(x, step.number)
-        flats = x.numpy(), transform.prepare(step, x, gradient).numpy()
+        flats = x.numpy(), self.transform.prepare(step, x, self.gradient).numpy()
         for segment in self.segments:
             start, stop = segment.columns.start, segment.columns.stop
             arguments = *self.arguments, step.number, *flats, (start, stop), self.rates(segment)

@@ -133,7 +133,7 @@ class CompactUpdates(OpenChannel):
 
     def _mix(self, part: Part, x: Tensor | None) -> None:
         (model, tracker), codec = part.lanes, self._codec
-        each = self._buffers.scratch("one update", part.columns.stop - part.columns.start)
+        each = self._buffers.temporary("one update", part.columns.stop - part.columns.start)
         push = self._scratch(tracker, part).zero_()
         for message, draws in self._shares:
             codec.mix_lane(message, draws, part.columns, 1, each)
