@@ -17,6 +17,7 @@ from _harness.optimizers import OPTIMIZERS, SMALL, parameters, resnet18_shapes
 import torchgt
 
 BASELINES = {"DSGD": "torch SGD", "GTSGD": "torch SGD", "GTAdam": "torch AdamW", "GTAdamW": "torch AdamW"}
+BASELINES |= dict.fromkeys(["GTAdamW, Compact", "GTAdamW, Compact, clipped"], "torch AdamW")
 
 
 def run_rank(shapes: Sequence[tuple[int, ...]], rounds: int) -> dict[str, list[float]]:
@@ -24,7 +25,8 @@ def run_rank(shapes: Sequence[tuple[int, ...]], rounds: int) -> dict[str, list[f
     rows: dict[str, tuple[str, dist.ProcessGroup | None]] = {}
     for name, baseline in BASELINES.items():
         rows[baseline] = baseline, only_me
-        rows |= {f"{name}, one node": (name, only_me), f"{name}, one neighbor": (name, everyone)}
+        rows |= {f"{name}, one node": (name, only_me)} if "," not in name else {}
+        rows[f"{name}, one neighbor"] = name, everyone
     trials = {}
     for label, (name, group) in rows.items():
         comm = torchgt.DistributedCommunicator(group=group)
@@ -38,6 +40,16 @@ def time_step(optimizer: torch.optim.Optimizer, comm: torchgt.Communicator) -> f
     seconds = measuring.seconds(optimizer.step)
     comm.wait()
     return seconds
+
+
+def building(count: int, rounds: int) -> Summary:
+    """The time to build `GTAdamW` with so many parameter groups, over that of torch's AdamW."""
+    params = parameters([(4,)] * count)
+    builders = {
+        kind: lambda kind=kind: kind([{"params": [param]} for param in params])
+        for kind in (torchgt.GTAdamW, torch.optim.AdamW)
+    }
+    return measuring.ratio(*measuring.compare(builders, rounds).values())
 
 
 def main() -> None:
@@ -58,6 +70,8 @@ def main() -> None:
     measuring.bars(axes, times, times.keys() - BASELINES.values(), ".1f")
     axes.set_xlabel("ms in step()")
     text = f"{heading}\n\n{measuring.table(['', 'ms', '/ torch'], rows)}"
+    groups = 20 if args.quick else 2000
+    text += f"\n\nBuilding GTAdamW with {groups:,} groups takes {building(groups, 5):.2f} times AdamW's time."
     measuring.report(args.out, "step", text, samples, figure)
 
 

@@ -17,7 +17,7 @@ from tests.support.loops import assert_close, noise
 from tests.support.modes import whole_network
 from torchgt import linear, topology
 from torchgt._utils import _compiling
-from torchgt.optim._engine.numba import _rule
+from torchgt.optim._engine.numba import _all_nodes
 from torchgt.optim._optimizer import engine_of
 
 pytest.importorskip("numba")
@@ -52,7 +52,7 @@ def both_ways(monkeypatch):
         ours = run()
         assert engine_of(ours)._compiled is not None
         with monkeypatch.context() as patch:
-            patch.setattr(_rule, "has_numba", lambda: False)
+            patch.setattr(_all_nodes, "has_numba", lambda: False)
             plain = run()
         assert engine_of(plain)._compiled is None
         saved = [each.state_dict() for each in (ours, plain)]
@@ -124,7 +124,7 @@ def test_a_gradient_that_is_not_finite_is_left_to_torch(both_ways):
 
 @pytest.mark.parametrize("method", ["DSGD", "GTSGD", "GTSAGA", "EXTRA", "ExactDiffusion", "AB"])
 def test_a_stacked_model_takes_torchs_steps_too(both_ways, monkeypatch, method):
-    monkeypatch.setattr(_rule, "_FEWEST_TO_COMPILE", 0)
+    monkeypatch.setattr(_all_nodes, "_FEWEST_TO_COMPILE", 0)
 
     def run():
         x, y = (torch.zeros(NODES, size, dtype=torch.float64, requires_grad=True) for size in (WIDTH, 3))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._utils._arguments import as_integer
 from .._utils._compiling import with_threads
 from .._utils._devices import upload
-from ..optim._engine.numba._rule import CompiledTile, Runner
+from ..optim._engine.numba._all_nodes import CompiledTile, Runner
 from ..optim._estimators._components import Components
 from ..optim._estimators._table import REFRESH_EPOCHS
 from ..optim._interface import Segment, Step, Traits, Workspace

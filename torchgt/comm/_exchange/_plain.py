@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 from torch import Tensor
 
 from ..._utils._memory import Buffers
@@ -70,6 +71,22 @@ class PlainChannel(LockstepChannel):
 
     def variant(self) -> Hashable:
         return None if self._muted else id(self._rows)
+
+    def heard(self, part: Part) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Return what a compiled loop needs in order to mix a part itself, for one node on a CPU.
+
+        That is the neighbors' weights, their rows, and the column at which each of its lanes starts in those.
+        """
+        route, entry = (
+            self.wire.routes[self._round % len(self.wire.routes)],
+            self.lanes[0].weights.entry(self._round),
+        )
+        rows = self._rows.buffer[self._rows.ghosts]
+        whole = rows.as_strided(
+            (len(rows), rows.stride(0)), (rows.stride(0), 1), self._rows.ghosts.start * rows.stride(0)
+        )
+        firsts = [self.wire.own.storage_offset() + span.start + part.columns.start for span in self.spans]
+        return route.block(entry).toarray()[0, 1:].astype(whole.numpy().dtype), whole.numpy(), firsts
 
     def _mix(self, part: Part, x: Tensor | None) -> None:
         for lane in part.lanes:

@@ -14,8 +14,8 @@ from .._interface._layout import Layout, Segment
 LARGE = 2**19  # numbers, beyond which a model gains from being cut
 ALIGNED = 16  # tiles share a fused program only if their tensors are aligned alike, to this many bytes
 
-_IN_CACHE = 2**18  # numbers in a tile on a CPU, for each thread
-_FEWEST, _LEAST_TILES = 2**12, 48  # so that a codec's scratch is at most a fifth of the model
+_IN_CACHE = 2**19  # numbers in a tile on a CPU, for each thread
+_FEWEST, _LEAST_TILES = 2**15, 48  # so that a codec's scratch is at most a fifth of the model
 _ON_DEVICE, _TILES_ON_DEVICE = (2**22, 2**25), 6
 
 

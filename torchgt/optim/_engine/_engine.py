@@ -26,7 +26,7 @@ from ._restarts import Pending, Restarts
 from ._schedule import Phase, Schedule
 from ._tiles import Tiles
 from ._unused import Usage
-from .numba._rule import CompiledTile, Runner
+from .numba._all_nodes import CompiledTile, Runner
 
 ROUND_START = "round_start"
 """Under `local_steps`, the name of the parameters that are in flight."""

@@ -129,8 +129,10 @@ class CutTile(Tile):
         if self._channel.block:
             self._model.sent = x
         self._channel.mix(self._part, x if mixes_x else None)
-        gradient = gradient if step.grad_scale is None else gradient.div_(step.grad_scale)
-        self.rule.update(step, x, self.transform.prepare(step, x, gradient))
+        self.rule.update(step, x, self.transform.prepare(step, x, self._unscaled(step, gradient)))
+
+    def _unscaled(self, step: Step, gradient: Tensor) -> Tensor:
+        return gradient if step.grad_scale is None else gradient.div_(step.grad_scale)
 
     def _update(self, step: Step, x: Tensor, gradient: Tensor, sends: bool) -> None:
         self._mix_and_run(step, x, gradient, True)

@@ -16,6 +16,7 @@ from . import _cutting
 from ._fusing import Fuser
 from ._misuse import Watched
 from ._tile import CutTile, Gradients, Tile
+from .numba._one_node import LoopTile
 
 
 class Tiles:
@@ -53,8 +54,9 @@ class Tiles:
         segments = list(_cutting.cut(layout, channel.block, in_place))
         store.buffers.width = max(each.columns.stop - each.columns.start for each in segments)
         self._totals = store.buffers.zeros(_cutting.ALIGNED * layout.rows, len(segments))[:, : layout.rows]
+        kind = LoopTile if in_place and LoopTile.suits(method, channel) else CutTile
         self.all = self._cut = [
-            CutTile(store, self._transform, channel, self.fuser, rule, work, segment, in_place, total)
+            kind(store, self._transform, channel, self.fuser, rule, work, segment, in_place, total)
             for segment, total in zip(segments, self._totals, strict=True)
         ]
 

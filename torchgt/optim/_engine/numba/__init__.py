@@ -1,1 +1,1 @@
-"""The plain rules as compiled loops, for a whole network that is held in one process."""
+"""The plain rules as compiled loops for a CPU, which give what torch's operations give, to rounding."""

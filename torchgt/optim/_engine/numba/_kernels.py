@@ -1,4 +1,4 @@
-"""The plain rules of `_rules/` as one compiled loop, for a whole network in one process. It needs numba.
+"""The plain rules of `_rules/` as compiled loops, for a whole network or for one node. It needs numba.
 
 With `s` the parameters as they were sent, and `(W - I) v` the change that mixing makes:
 
@@ -23,6 +23,7 @@ from ...._utils._compiling import compiled
 from ._arrays import AT_ONCE, Form, Weights
 
 _BLOCK, _NARROWEST = 80_000, 128  # the numbers in a block, and its fewest columns
+_AT_A_TIME = 8192  # columns of one node
 
 fused = functools.partial(compiled, fastmath={"contract"})
 parallel = functools.partial(compiled, parallel=True)
@@ -135,3 +136,60 @@ def update(
         _update_in_parts(threads, form, pull, push, round_, x, g, span, lr)
     else:
         _update(form, pull, push, round_, x, g, span, lr)
+
+
+@functools.partial(compiled, fastmath={"contract", "reassoc"})
+def _sum(values: Array) -> Any:
+    total = values.dtype.type(0)
+    for k in range(len(values)):
+        total += values[k]
+    return total
+
+
+@fused
+def _update_columns(arrays: Any, span: Any, lr: Any, beta: Any) -> float:
+    """The first neighbor is mixed in the loops that take the step, and each further one in its own."""
+    x, gradient, momentum, weights, ghosts, sent_at, tracker_at, corrections, trackers, sent = arrays
+    total, tracks, links = 0.0, len(trackers) > 0, len(weights)
+    for first in range(span[0], span[1], _AT_A_TIME):
+        at = slice(first, min(first + _AT_A_TIME, span[1]))
+        own, g, m, c, d, s = x[at], gradient[at], momentum[at], corrections[at], trackers[at], sent[at]
+        for link in range(1, links):
+            w, their_s, their_d = (
+                weights[link],
+                ghosts[link, sent_at + first :],
+                ghosts[link, tracker_at + first :],
+            )
+            for k in range(len(own)):
+                own[k] += w * (their_s[k] - s[k])
+            for k in range(len(c)):
+                c[k] += w * (their_d[k] - d[k])
+        w, their_s, their_d = weights[0], ghosts[0, sent_at + first :], ghosts[0, tracker_at + first :]
+        if beta:
+            for k in range(len(own)):
+                m[k] = g[k] + beta * m[k]
+            g = m
+        if tracks:
+            for k in range(len(own)):
+                c[k] = correction = c[k] + w * (their_d[k] - d[k])
+                d[k] = g[k] + correction
+            g = d
+        for k in range(len(own)):
+            s[k] = own[k] = own[k] - lr * g[k] + w * (their_s[k] - s[k])
+        total += _sum(own)
+    return total
+
+
+@parallel
+def _update_columns_in_parts(threads: int, arrays: Any, lr: Any, beta: Any) -> float:
+    total = 0.0
+    for part in numba.prange(threads):
+        total += _update_columns(arrays, part_of((0, len(arrays[0])), np.int64(part), threads), lr, beta)
+    return total
+
+
+def update_one_node(threads: int, arrays: Any, lr: Any, beta: Any) -> float:
+    """Move a tile of one node's parameters, and put them where they are sent from. Returns their sum."""
+    if threads > 1:
+        return _update_columns_in_parts(threads, arrays, lr, beta)
+    return _update_columns(arrays, (0, len(arrays[0])), lr, beta)
