@@ -27,16 +27,16 @@ def forget_peak() -> int:
     return resident("VmRSS")
 
 
-def growth(shapes: Sequence[tuple[int, ...]]) -> int:
-    """From the parameters and their gradients to the optimizer's peak."""
+def growth(shapes: Sequence[tuple[int, ...]]) -> tuple[int, int]:
+    """From the parameters and their gradients to the optimizer's peak, and the libraries' share of that."""
     params, comm = parameters(shapes), torchgt.DistributedCommunicator()
     torch.optim.AdamW(params)  # any optimizer's first use imports torch's compiler
-    before = forget_peak()
+    before, code = forget_peak(), resident("RssFile")
     optimizer = OPTIMIZERS[OURS](params, comm=comm)
     for _ in range(STEPS):
         optimizer.step()
     comm.close()
-    return resident() - before
+    return resident() - before, resident("RssFile") - code
 
 
 def language_model(is_ours: bool, quick: bool) -> dict[str, int]:
@@ -65,11 +65,12 @@ def language_model(is_ours: bool, quick: bool) -> dict[str, int]:
 def main() -> None:
     args = measuring.parser("process_memory", __doc__).parse_args()
     shapes = SMALL if args.quick else resnet18_shapes()
-    grown = max(processes.launch(growth, 4, None, shapes))
+    grown, code = max(processes.launch(growth, 4, None, shapes))
     plain, ours = (processes.launch(language_model, 1 + each, None, each, args.quick)[0] for each in (0, 1))
-    model = ours["model"]
+    model, resnet = ours["model"], 4 * sum(map(math.prod, shapes))
     sizes = {
-        "ResNet-18 on 4 nodes: growth of the peak": (grown, 4 * sum(map(math.prod, shapes))),
+        "ResNet-18 on 4 nodes: growth of the peak": (grown, resnet),
+        "The same, less the libraries' code": (grown - code, resnet),
         "distilgpt2 with AdamW: the peak": (plain["training"], model),
         "distilgpt2 on 2 nodes: the peak, less AdamW's": (ours["training"] - plain["training"], model),
         **{f"{call} adds": (ours[call], model) for call in ("average_state_dict", "mean_model")},

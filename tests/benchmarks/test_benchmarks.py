@@ -174,13 +174,21 @@ def test_memory_is_as_documented_and_a_steady_step_allocates_no_vector(tmp_path)
     assert results["GTSGD, 8 bits"]["peak"] / model == pytest.approx(12.5, abs=2)  # with temporaries
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_process_is_seen_to_grow_by_the_optimizers_state():
+    import process_memory
+
+    (grown, code), *_ = processes.launch(process_memory.growth, 2, None, [(2**23,)])
+    assert 3 < (grown - code) / 2**25 < 6
+
+
 def test_gtadamw_with_compact_holds_four_copies_at_most_and_allocates_none():
     import memory
 
-    shapes = [(256, 256), (256,)] * 16
+    shapes = [(256, 256), (256,)] * 32
     (result, *_), model = (
         processes.launch(memory.allocations, 4, None, "GTAdamW, Compact, clipped", shapes),
-        4 * 16 * 257 * 256,
+        4 * 32 * 257 * 256,
     )
     assert 3 < result["peak"] / model <= 4
     assert result["allocated"] < model / 3  # in all, and a few kilobytes at a time

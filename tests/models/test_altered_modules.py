@@ -99,6 +99,7 @@ CACHING = {
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("wrap", CACHING)
 def test_a_module_that_computes_its_weight_can_be_stacked_trained_and_averaged(wrap):
+    torch.manual_seed(0)  # from some of spectral_norm's starts, rounding tells the nodes apart
     model, comm = CACHING[wrap](linear(0)), whole_network(RING)
     models = torchgt.StackedModule(model, 4)
     ours, plain = (

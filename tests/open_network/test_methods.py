@@ -10,9 +10,12 @@ import pytest
 import torch
 
 import torchgt
+from tests.support.loops import noise
 from tests.support.open_network import CURVATURES, SIZE, TARGETS, Node, error, idle, optimum, random_events
 from tests.support.oracles.own_pace import alternating
+from torchgt.comm._codecs import _compact
 from torchgt.compression import Cast, Compact, Quantize, RandomK, TopK
+from torchgt.optim._engine import _cutting
 
 CHURN = [(1, "kill", 0), (2, "start", 3), (3, "start", 0), (4, "kill", 2)]
 
@@ -120,7 +123,7 @@ def corrections_sum(nodes, events, seed, options, step_time, delay):
         while comm.time < 18:
             node.step()
         channel = comm._network.training.channel
-        channel.start = lambda *_: channel._push.zero_()  # the last push is in the correction by then
+        channel._choose = lambda: channel._forget_shares() or []  # the last is in the correction by then
         for _ in range(2):
             idle(comm, 3)
             node.step()
@@ -146,6 +149,7 @@ def test_whatever_happens_the_corrections_sum_to_zero(seed):
     draws = random.Random(seed)
     nodes, delay = draws.randint(3, 6), draws.uniform(0, 0.15)
     options = draws.choice([{}, {"compressor": Quantize(3)}, {"kind": torchgt.GTAdamW, "lr": 0.01}])
+    options = options if seed % 4 else {**options, "compressor": Compact()}
     step_time = dict.fromkeys(range(nodes), 0.3) | {1: draws.uniform(0.3, 1.5)}
     total, largest = corrections_sum(nodes, random_events(nodes, draws), seed, options, step_time, delay)
     assert total < 1e-12 and largest > 1e-3
@@ -161,19 +165,23 @@ def test_a_simulation_repeats_bit_for_bit_and_follows_its_seed():
     assert torch.equal(run(0), run(0)) and not torch.equal(run(0), run(1))
 
 
-def test_parameters_from_long_ago_do_not_pull_the_others_back():
+@pytest.mark.parametrize("compressor", [None, Compact()])
+def test_parameters_from_long_ago_do_not_pull_the_others_back(compressor):
     worst = []
 
     def worker(comm):
-        node = Node(comm, lr=0.01)
+        node = Node(comm, lr=0.01, compressor=compressor)
         node.x.data.fill_(100)
         node.catch_up()
         for _ in comm.steps(330):
             before = node.x.detach().mean().item()
             node.step()
-            worst.append(node.x.detach().mean().item() - before)
+            worst.append((node.x.detach().mean().item() - before) * (comm.node != 2))
 
-    torchgt.simulate_open(worker, 3, events=[(0.5, "freeze", 2), (30, "wake", 2)])
+        return node.x.detach()
+
+    ends = torchgt.simulate_open(worker, 3, events=[(0.5, "freeze", 2), (30, "wake", 2)])
+    assert (ends[2] - ends[0]).abs().max() < 1
     assert max(worst) < 1.5  # of about 80 that the frozen node is behind
 
 
@@ -235,6 +243,42 @@ def test_compression_sends_fewer_bytes_and_low_precision_parameters_train():
 
     assert torchgt.simulate_open(lambda comm: worker(comm, None), 2, jitter=0)[0] == 32
     assert torchgt.simulate_open(lambda comm: worker(comm, Compact(4)), 2, jitter=0)[0] == 3.75
+
+
+@pytest.mark.parametrize("compressor", [None, Compact(), Quantize(4)], ids=str)
+def test_the_width_of_a_tile_changes_nothing(compressor, monkeypatch):
+    def worker(comm):
+        params = [torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in (900, 3, 400)]
+        groups = [{"params": params[:2]}, {"params": params[2:]}]
+        optimizer = torchgt.GTAdamW(groups, 0.05, comm=comm, compressor=compressor, max_grad_norm=9.0)
+        for _ in comm.steps(25):
+            for param in params:
+                param.grad = param.detach() - noise(comm.node, len(param))
+            optimizer.step()
+        return torch.cat(params).detach(), len(optimizer._engine.tiles.all)
+
+    wide = torchgt.simulate_open(worker, 3, delay=0.05)
+    for name in ("LARGE", "_IN_CACHE", "_FEWEST"):
+        monkeypatch.setattr(_cutting, name, 256)
+    monkeypatch.setattr(_compact, "has_numba", lambda: False)
+    for node, (x, tiles) in torchgt.simulate_open(worker, 3, delay=0.05).items():
+        torch.testing.assert_close(x, wide[node][0], rtol=0, atol=1e-10)
+        assert tiles > 5 > wide[node][1]
+
+
+def test_with_compact_a_node_keeps_no_copy_of_the_model_for_a_link():
+    def worker(comm):
+        x = torch.zeros(2**16, requires_grad=True)
+        optimizer = torchgt.GTAdamW([x], comm=comm, compressor=Compact())
+        for step in comm.steps(30):
+            x.grad = x.detach() - comm.node
+            optimizer.step()
+            if step <= 20:
+                books = list(comm._network.training.channel._books.values())
+        return len(books), sum(each.told.nbytes + each.heard.nbytes for each in books) / x.nbytes
+
+    links, copies = torchgt.simulate_open(worker, 7, topology=nx.star_graph(6))[0]
+    assert links == 6 and copies < 0.05
 
 
 def test_a_second_optimizer_takes_over_and_the_first_then_says_so():

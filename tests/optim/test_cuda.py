@@ -260,6 +260,18 @@ def test_tensors_off_the_host_are_staged_for_gloo_and_train_alike():
     assert_close(run_ranks(staged_rank, 3), on_cpu(3))
 
 
+def test_gloo_pins_no_long_message(monkeypatch):
+    asked = []
+    with fake_cuda():
+        messages = [torch.zeros(size, device="cuda:0") for size in (1000, 700 * 10**6)]
+        monkeypatch.setattr(
+            torch, "empty", lambda size, **options: asked.append((size, options["pin_memory"]))
+        )
+        for message in messages:
+            _gloo._on_host(message, None)
+    assert asked == [(4000, True), (2800 * 10**6, False)]
+
+
 def test_on_a_gpu_a_bad_gradient_is_skipped_at_once_and_reported_when_the_news_arrives(monkeypatch):
     arrived = []
     pose_as_a_gpu(monkeypatch, ready=lambda: bool(arrived))

@@ -1,4 +1,4 @@
-"""A large model on a CPU is updated in place, a block at a time. Here the blocks are tiny."""
+"""A large model on a CPU is updated in place, a tile at a time. Here the tiles are tiny."""
 
 import copy
 
@@ -8,9 +8,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgt
-from tests.support.modes import launch_one
+from tests.support.modes import launch, launch_one
 from torchgt import compose
+from torchgt._utils import _compiling
+from torchgt.comm._exchange import _wire
 from torchgt.optim._engine import _cutting
+from torchgt.optim._engine.numba._one_node import LoopTile
 
 # Cut into blocks, gathered with others, empty, and made non-contiguous.
 SHAPES = [(7, 6), (1,), (0,), (), (5, 7), (16,), (3, 8)]
@@ -109,13 +112,40 @@ def test_blocks_follow_the_recursion_and_leave_the_gradients_alone(method, optio
     np.testing.assert_allclose(run(method, options, topology=topology), wanted, rtol=0, atol=1e-13)
 
 
+def by_loops(comm, *args):
+    """With messages that count as too long for a second buffer."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_compiling, "_FEWEST_TO_COMPILE", 1)
+        patch.setattr(_wire, "_LONGEST_AHEAD", 1000 if args[0] == "GTSGD" else 2**26)
+        return train(comm, *args)
+
+
 def test_blocks_follow_the_recursion_in_real_processes():
-    wanted = expected(TOPOLOGIES["halves"], *CASES[1])
-    np.testing.assert_allclose(run(*CASES[1], mode="processes"), wanted, rtol=0, atol=1e-13)
+    jobs = {
+        case: (TOPOLOGIES["thirds" if case == 4 else "halves"], by_loops, *CASES[case]) for case in (1, 4, 7)
+    }
+    for case, ends in launch("processes", jobs).items():
+        np.testing.assert_allclose(ends, expected(jobs[case][0], *CASES[case]), rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("topology", TOPOLOGIES)
+@pytest.mark.parametrize(("method", "options"), CASES[:5])
+def test_so_do_the_compiled_loops(method, options, topology, threads, monkeypatch):
+    ran, update = [], LoopTile._update
+    monkeypatch.setattr(_compiling, "_FEWEST_TO_COMPILE", 1)
+    monkeypatch.setattr(_compiling, "_FEWEST_FOR_THREADS", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(LoopTile, "_update", lambda *given: ran.append(update(*given)))
+    wanted = expected(TOPOLOGIES[topology], method, options)
+    np.testing.assert_allclose(run(method, options, topology=topology), wanted, rtol=0, atol=1e-13)
+    assert ran
 
 
 MISHAPS = {
     "a NaN in the last block": lambda params, _: params[-1].grad.fill_(torch.nan),
+    "a call to clip": lambda params, _: torch.nn.utils.clip_grad_norm_(params[:5], 1e9),
+    "a reset": lambda params, optimizer: optimizer.state[params[4]]["correction"].zero_(),
     "a missing gradient": lambda params, _: setattr(params[0], "grad", None),
     "a sparse gradient": lambda params, _: setattr(params[0], "grad", params[0].grad.to_sparse()),
     "a transposed gradient": lambda params, _: setattr(params[0], "grad", params[0].grad.T.contiguous().T),
@@ -127,9 +157,36 @@ MISHAPS = {
 @pytest.mark.filterwarnings("ignore:.*not finite")
 @pytest.mark.parametrize("case", [1, 5])
 @pytest.mark.parametrize("mishap", MISHAPS)
-def test_an_unusual_step_on_one_node_gives_what_the_flat_step_gives(mishap, case):
+def test_an_unusual_step_on_one_node_gives_what_the_flat_step_gives(mishap, case, monkeypatch):
+    monkeypatch.setattr(_compiling, "_FEWEST_TO_COMPILE", 1)
     in_blocks, whole = (run(*CASES[case], numbers, MISHAPS[mishap]) for numbers in (16, 2**19))
     np.testing.assert_allclose(in_blocks, whole, rtol=0, atol=1e-13, equal_nan=False)
+
+
+class TwoDescents(compose.Gossip):
+    """Its second direction depends on the parameters after they are mixed."""
+
+    def declare(self):
+        return compose.Traits(supports={"blocks"})
+
+    def update(self, step, x, gradient):
+        super().update(step, x, gradient)
+        step.descend(x, 3 * x)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *(CASES[case] for case in (2, 4, 6, 7)),
+        ("GTSGD", {"compressor": torchgt.compression.Quantize(5)}),
+        ("GTAdamW", {"gossip_rounds": 2}),
+        (compose.Optimizer, {"rule": TwoDescents()}),
+    ],
+)
+def test_with_clipping_tiles_give_what_the_flat_step_gives(method, options):
+    in_tiles, whole = (run(method, {**options, "max_grad_norm": 3.0}, numbers) for numbers in (16, 2**19))
+    np.testing.assert_allclose(in_tiles, whole, rtol=0, atol=1e-12)
+    assert np.abs(whole - run(method, options)).max() > 1e-4
 
 
 def test_bfloat16_parameters_are_gathered_and_end_as_in_the_flat_step():

@@ -12,6 +12,7 @@ from .._transports._base import FILLER, MIX_TAG, STAMP_BYTES, Lengths, Messages,
 from ._routes import Route, Rows, routes_for
 
 _LINE = 64  # bytes. A header is the stamp and any tally, each padded so that the payload stays aligned
+_LONGEST_AHEAD = 2**26  # bytes. Beside a longer message, a trip saved is not worth a second buffer
 _ROUND = struct.Struct("<qq")  # a stamp starts with the round and a checksum, and the notes follow
 
 
@@ -44,9 +45,8 @@ class Wire:
         )
         header = (tally.stop + -tally.stop % _LINE) // dtype.itemsize
         held, ghosts = len(network.nodes), max(len(route.nodes) - route.num_held for route in self.routes)
-        self._looks_ahead = (
-            self._stamped and network.transport(device).looks_ahead and network.control.size > 1
-        )
+        may_look_ahead = self._stamped and network.transport(device).looks_ahead and network.control.size > 1
+        self._looks_ahead = may_look_ahead and width * dtype.itemsize <= _LONGEST_AHEAD
         self._firsts = [held, held + ghosts] if self._looks_ahead else [held]
         height = self._firsts[-1] + ghosts
         self._buffer = torch.zeros(height, header + width + padding, dtype=dtype, device=device)

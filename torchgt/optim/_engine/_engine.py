@@ -65,14 +65,11 @@ class Engine:
         self.transform.set_up_clipping(comm.num_nodes > 1, takes_nonlinear(method, self.network))
         self._estimator = Watched(self.estimator, [*store.vectors.values()])
         self._guard = FiniteGuard(method.nonfinite, store, session)
-        is_columnwise = store.model in store.early and not (
-            store.late or store.initial or store.before_sending
-        )
-        if isinstance(method.exchange.compressor, Compact) and not is_columnwise:
-            raise ValueError(
-                f"{self.name} cannot take Compact, which needs a rule that sends the parameters as they are, "
-                "and only flat streams that are not blocking. Use Quantize"
-            )
+        if is_cut := self._is_to_be_cut():
+            store.lent, rule = (
+                None,
+                method.rule,
+            )  # which frees its flat scratch, before the channels take more
         early, late = self._channel(store.early), self._channel(store.late)
         store.finish_setup()
         self.tiles = Tiles(store, self.transform, early)
@@ -80,18 +77,28 @@ class Engine:
         self._compiled: CompiledTile | None = None
         self._borrows = False
         self._backup: dict[str, Any] | None = {} if late and self.network.control.size > 1 else None
-        supports, is_large = traits_of(rule).supports, layout.rows == 1 and layout.size > _cutting.LARGE
-        gains = (
-            is_large and is_columnwise and "blocks" in supports and self._takes_grad and self.local_steps == 1
-        )
-        if early and (early.block or gains):
-            store.lent, rule = None, method.rule  # which frees its flat scratch
+        if is_cut:
             self.tiles.cut(method, rule, work)
         else:
             self._keep_whole(rule)
         self.restarts = Restarts(
             store, sorted(store.vectors.keys() - private), self.schedule.channels, pending
         )
+
+    def _is_to_be_cut(self) -> bool:
+        store, layout, method = self.store, self.layout, self.method
+        is_columnwise = store.model in store.early and not (
+            store.late or store.initial or store.before_sending
+        )
+        if isinstance(method.exchange.compressor, Compact) and layout.size:
+            if not is_columnwise:
+                raise ValueError(
+                    f"{self.name} cannot take Compact, which needs a rule that sends the parameters as they "
+                    "are, and only flat streams that are not blocking. Use Quantize"
+                )
+            return True
+        may_be = is_columnwise and "blocks" in traits_of(method.rule).supports and self.local_steps == 1
+        return may_be and self._takes_grad and layout.rows == 1 and layout.size > _cutting.LARGE
 
     def _channel(self, lanes: list[Lane]) -> Channel | None:
         if not lanes:

@@ -14,7 +14,7 @@ from typing import Any
 
 from . import _addresses
 
-PROTOCOL = 3
+PROTOCOL = 4
 """Raise it with any change here. `Hello`'s first field and `Refusal` must stay, to tell a node of that."""
 
 CHUNK = 2**18

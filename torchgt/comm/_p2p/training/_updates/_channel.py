@@ -177,7 +177,7 @@ class OpenChannel(Channel):
         if has_share := update.tracked and update.generation == self._generation:
             self._hasten(self._peer.roster.cards.get(link.peer))
         weight = _SHARE / (1 + abs(lag) / _STALE)
-        return Verdict(weight if lag >= 0 else 1 - weight, abs(lag) <= _IN_STEP, has_share)
+        return Verdict(weight if lag >= 0 else 1 - weight, abs(lag) <= 2 * _STALE, has_share)
 
     def _hasten(self, other: Card | None) -> float:
         """A slow node's links carry fewer shares. Larger ones keep its correction from lagging."""
