@@ -12,7 +12,7 @@ class Compact(Compressor):
     and their range widens until it covers the distance. The tracker, which goes to zero at the optimum, is
     simply rounded. The rounding errors shrink as the nodes agree, so an exact method stays exact.
 
-    The optimizer steps a piece of the model at a time, and holds no float copy of any message. It takes
+    The optimizer holds no float copy of any message, on any kind of network. It takes
     neither `adapt_then_combine` nor `local_steps`.
 
     Args:
