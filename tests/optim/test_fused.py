@@ -13,10 +13,9 @@ from tests.support import fusing
 from tests.support.loops import noise
 from torchgt import compose
 from torchgt._step_times import gpt_shapes
-from torchgt._utils import _recording
 from torchgt.comm._codecs import _compact
 from torchgt.compression import Compact
-from torchgt.optim._engine import _cutting, _fusing
+from torchgt.optim._engine import _cutting, _fusing, _recording
 
 CASES = {
     "GTAdamW": (torchgt.GTAdamW, {}),

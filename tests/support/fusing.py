@@ -9,8 +9,7 @@ from torch._inductor.graph import GraphLowering
 from torch._inductor.runtime.hints import DeviceProperties
 from torch.utils._python_dispatch import _disable_current_modes
 
-from torchgt._utils import _recording
-from torchgt.optim._engine import _fusing
+from torchgt.optim._engine import _fusing, _recording
 
 compile_graph = _recording.compile_graph
 

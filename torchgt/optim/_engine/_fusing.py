@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..._utils._memory import holds_values
-from ..._utils._recording import Recording
 from ..._utils._warn import warn
 from .._interface._store import Store
+from ._recording import Recording
 
 _FEWEST_TO_FUSE = 2**22  # numbers. With fewer, compiling would cost more time than a run saves
 _MOST_PROGRAMS = 48  # in a process. Each takes seconds to compile

@@ -13,12 +13,12 @@ import torch
 from ...._utils._memory import memory_of
 from ..._errors import CommunicationError, Disagreement
 from . import _addresses, _messages
-from ._archive import Archive
+from ._collectives._archive import Archive
+from ._collectives._meetings import Meetings
 from ._connection import BEAT_SECONDS, FEW, Connection
 from ._dialer import Dialer
 from ._driver import HANDSHAKE_FAILED, Driver
 from ._mail import Mail
-from ._meetings import Meetings
 from ._messages import (
     LAST_RESORT,
     LINK,

@@ -10,9 +10,9 @@ import numpy as np
 from ...._utils._arguments import name_nodes
 from ..._errors import CommunicationError, Disagreement
 from ..._protocol._roll_call import digest
+from ..protocol._collectives._meetings import Share, after, holds
 from ..protocol._connection import Connection
 from ..protocol._mail import is_responsive
-from ..protocol._meetings import Share, after, holds
 from ..protocol._messages import Card, Spot, printable
 from ..protocol._roster import log
 from ._member import SLICE_SECONDS, Member

@@ -20,7 +20,7 @@ from ... import _collectives
 from ..._errors import CommunicationError
 from ..._protocol._network import Network
 from ..._transports._base import Transport
-from ..protocol._meetings import ADD, FIRST, JOIN, MEAN
+from ..protocol._collectives._meetings import ADD, FIRST, JOIN, MEAN
 from ..protocol._roster import log
 from ._joining._handover import Handover
 from ._meeting import meet

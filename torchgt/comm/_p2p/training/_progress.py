@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..protocol._meetings import after
+from ..protocol._collectives._meetings import after
 from ..protocol._messages import AWAY, Spot, Ticks
 from ..protocol._roster import log
 from ._member import Member

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ._connection import Connection
-from ._messages import NEVER, Card, Malformed, Part, Result, Spot
-from ._roster import SETTLING_SECONDS, Roster
+from .._connection import Connection
+from .._messages import NEVER, Card, Malformed, Part, Result, Spot
+from .._roster import SETTLING_SECONDS, Roster
 
 MEAN, ADD, FIRST, JOIN = "~", "+", "1", "&"
 """A call's first character says how its parts combine.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, fx
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from ._internals import compile_graph, pytree, watching_operations, written_by
+from ..._utils._internals import compile_graph, pytree, watching_operations, written_by
 
 _ALIGNMENT = 16  # bytes. The compiler makes other kernels for tensors that are aligned
 

@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ._connection import Connection
+from .._connection import Connection
+from .._messages import Part, Recall, Recalled, Spot
+from .._roster import Roster
 from ._meetings import Share
-from ._messages import Part, Recall, Recalled, Spot
-from ._roster import Roster
 
 _LARGEST, _ROOM, _OVERHEAD = 2**20, 2**22, 2**11  # in bytes: of one result, of a shelf, and of any entry
 

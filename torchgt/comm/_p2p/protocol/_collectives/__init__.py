@@ -1,0 +1,1 @@
+"""Means and other collectives among nodes that come and go."""
