@@ -15,6 +15,7 @@ from .comm import (
     MatrixCommunicator,
     OpenCommunicator,
     connect,
+    join,
     simulate,
     simulate_open,
 )
@@ -22,6 +23,7 @@ from .comm._consensus import DynamicConsensus, push_sum
 from .data import even_batches
 from .linear import ADFS, DSBA
 from .optim import *  # noqa: F403
+from .optim._interface._local import keep_local
 from .topology import Topology
 
 __version__ = "0.1.0"
@@ -48,6 +50,8 @@ __all__ = [
     "consensus_error",
     "data",
     "even_batches",
+    "join",
+    "keep_local",
     "linear",
     "load_checkpoint",
     "mean_model",

@@ -10,7 +10,7 @@ import pytest
 from zmq.utils import z85
 
 from tests.support.open_network import SECRET, in_threads
-from torchgt.comm._p2p.protocol._zeromq._sockets import _Keys
+from torchgt.comm._p2p.protocol._zeromq._keys import from_secret
 from torchgt.comm._p2p.training._joining._secret import choose
 
 
@@ -73,6 +73,6 @@ def test_a_users_secret_that_cannot_be_trusted_is_not_used(spoil, words, home):
 
 
 def test_the_keys_come_from_scrypt():
-    keys = _Keys(SECRET.encode())
+    keys = from_secret(SECRET.encode())
     expected = hashlib.scrypt(SECRET.encode(), salt=b"torchgt open network", n=65536, r=8, p=2, maxmem=10**8)
     assert z85.decode(keys.listener) + z85.decode(keys.caller) == expected

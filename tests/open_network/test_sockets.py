@@ -20,7 +20,7 @@ from tests.support.open_network import SECRET, Node, addresses, connect, error, 
 from torchgt import CommunicationError
 from torchgt.comm._p2p.protocol import _addresses, _messages
 from torchgt.comm._p2p.protocol._addresses import split
-from torchgt.comm._p2p.protocol._zeromq import _sockets
+from torchgt.comm._p2p.protocol._zeromq import _keys, _sockets
 
 pytestmark = pytest.mark.alone
 
@@ -206,15 +206,15 @@ def dealer(context, address, keys=None, own=None):
     return result
 
 
-HELLO = _messages.encode(_messages.Hello(_messages.PROTOCOL, "stranger", 2, 3, "none", 0.0, ""))
+HELLO = _messages.encode(_messages.Hello(_messages.PROTOCOL, _messages.new_id(2, 0), 2, 3, "none", 0.0, ""))
 
 
 def test_only_holders_of_the_secret_are_answered():
-    (seed,), keys = addresses(1), _sockets._Keys(SECRET.encode())
+    (seed,), keys = addresses(1), _keys.from_secret(SECRET.encode())
     with connect(0, 3, listen=seed), zmq.Context() as context:
         callers = {
             "no encryption": dealer(context, seed),
-            "another secret": dealer(context, seed, _sockets._Keys(b"x" * 32)),
+            "another secret": dealer(context, seed, _keys.from_secret(b"x" * 32)),
             "the listener's public key alone": dealer(context, seed, keys, zmq.curve_keypair()[1]),
             "the secret": dealer(context, seed, keys),
         }
@@ -229,7 +229,7 @@ def test_only_holders_of_the_secret_are_answered():
 
 
 def test_strangers_and_nonsense_cost_the_run_nothing():
-    (seed,), keys, draws = addresses(1), _sockets._Keys(SECRET.encode()), random.Random(0)
+    (seed,), keys, draws = addresses(1), _keys.from_secret(SECRET.encode()), random.Random(0)
     greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"CURVE".ljust(20, b"\0") + bytes(32)
     claims_a_terabyte = greeting + b"\x06" + (2**40).to_bytes(8, "big") + bytes(1000)
 

@@ -10,7 +10,7 @@ from torch import nn
 import torchgt
 from tests.support.harness import run_ranks
 from tests.support.loops import assert_close, backward_of, build, every_method, flat, mlp, noise, run, train
-from torchgt._utils._owners import live_modules
+from torchgt._utils._owners import live_objects
 from torchgt.compression import Quantize
 from torchgt.topology import ring
 
@@ -176,7 +176,7 @@ def test_the_search_for_models_keeps_nothing_alive():
     model = nn.Linear(1, 1)
     gc.disable()
     try:
-        assert model in live_modules(nn.Module)
+        assert model in live_objects(nn.Module)
         reference = weakref.ref(model)
         del model
         assert reference() is None

@@ -12,9 +12,9 @@ from ..comm import Communicator
 from ..comm._communicator import network_of
 from ..comm._p2p.training._joining._handover import Handover
 from ..comm._p2p.training._open_network import OpenNetwork
-from ..optim._base import all_optimizers
+from ..optim._base import all_optimizers, note_start
 from ._entries import flatten, refuse_state_dicts, shards_in
-from ._keeper import Keeper
+from ._keeper import Keeper, optimizers_on
 
 
 def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
@@ -23,8 +23,9 @@ def catch_up(state: Mapping[str, Any], comm: Communicator) -> int:
     Call it once on every node, after any `load_checkpoint` and before the loop. The node copies the models,
     the optimizer's moments and settings, and the schedulers from the neighbor that has taken the most steps,
     which goes on training. It is not sent tensors that it has already, the state of `GTLoCo`'s inner
-    optimizer, or anything else in `state`, such as a loader's position. If no node is training yet, all take
-    the newest checkpoint that any has loaded, or else the initial model of the node with the lowest number.
+    optimizer, what `keep_local` has marked, or anything else in `state`, such as a loader's position. If no
+    node is training yet, all take the newest checkpoint that any has loaded, or else the initial model of the
+    node with the lowest number.
 
     The node keeps `state`: it gives it to later arrivals, and when it skips steps, it steps its schedulers as
     often as the other nodes did. If it started afresh, and meets an older run before its own has been saved,
@@ -74,6 +75,8 @@ def catch_up_with(state: Mapping[str, Any], comm: Communicator, settings: Mappin
         known = {local(each).data_ptr() for each in before.all_weights()}
         if fresh := [each for each in shared.all_weights() if local(each).data_ptr() not in known]:
             broadcast(fresh, comm)
+    for optimizer in optimizers_on(comm):
+        note_start(optimizer)
     return network.progress.position
 
 

@@ -36,9 +36,9 @@ _GENERATORS = torch.Generator, np.random.Generator, random.Random
 
 
 def unwrap(value: Any) -> Any:
-    """The torchgt optimizer inside Accelerate's or Lightning's wrapper; anything else as it is."""
+    """The torchgt optimizer inside the wrapper of Accelerate, Lightning or Opacus; anything else as it is."""
     if isinstance(value, torch.optim.Optimizer):
-        inner = unwrap(getattr(value, "optimizer", None))
+        inner = unwrap(getattr(value, "original_optimizer", None) or getattr(value, "optimizer", None))
         if isinstance(inner, NetworkOptimizer):
             return inner
     return value
@@ -97,6 +97,12 @@ def kind_of(value: Any) -> str:
         if isinstance(value, cls):
             return kind
     return "object" if hasattr(value, "state_dict") and hasattr(value, "load_state_dict") else "value"
+
+
+def is_saved_as(entry: Mapping[str, Any], target: Any) -> bool:
+    """Earlier releases saved a torchgt optimizer that Opacus had wrapped under the wrapper's type."""
+    about = entry["state"].get("torchgt") if isinstance(entry["state"], Mapping) else None
+    return type(target).__name__ in (entry["type"], isinstance(about, Mapping) and about.get("method"))
 
 
 def shards_in(state: Mapping[str, Any]) -> list[Shards]:
@@ -198,7 +204,7 @@ class Restore:
             entry = entries[name]
             if kind == "value" and entry["kind"] in ("value", "tensor"):
                 continue
-            if kind != entry["kind"] or (kind == "object" and entry["type"] != type(target).__name__):
+            if kind != entry["kind"] or (kind == "object" and not is_saved_as(entry, target)):
                 what = "another method" if isinstance(target, torch.optim.Optimizer) else "another type"
                 raise ValueError(
                     f"the saved {name!r} is of {what}: {entry['type']}, not {type(target).__name__}. Build "

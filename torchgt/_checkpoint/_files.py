@@ -99,10 +99,11 @@ class Files:
                 found[number] = {"id": contents["id"], "run": contents.get("run")}
         return found
 
-    def read(self, number: int | None, num_nodes: int, shards: int) -> dict[str, Any]:
-        """Our file of a complete checkpoint, checked to be whole and ours."""
+    def read(self, number: int | None, num_nodes: int | None, shards: int) -> dict[str, Any]:
+        """Our file of a complete checkpoint, checked to be whole and ours, and of any given `num_nodes`."""
         path = self._find(number)
         contents = read_any(path)
+        num_nodes = num_nodes or contents["num_nodes"]
         if (theirs := contents.get("shards", 1)) != shards and contents["num_nodes"] != num_nodes:
             raise ValueError(
                 f"{path} is of another sharding: it is from {contents['num_nodes']} processes with {theirs} "

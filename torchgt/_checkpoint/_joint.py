@@ -211,7 +211,9 @@ def _load_exactly(
     restore = Restore(state)
 
     def prepare() -> str:
-        contents.update(files.read(number, comm.num_nodes, _ranks_per_node(state)))
+        size = None if network_of(comm).is_elastic else comm.num_nodes
+        contents.update(files.read(number, size, _ranks_per_node(state)))
+        _open.check_name(network_of(comm), contents.get("network"), files.folder(number))
         restore.prepare(contents)
         return contents["id"]
 

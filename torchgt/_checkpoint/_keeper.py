@@ -17,7 +17,8 @@ from .._utils._placeholders import refuse_lazy, refuse_meta
 from .._utils._sharding import is_sharded, local
 from ..comm import Communicator
 from ..optim import _moments
-from ..optim._base import NetworkOptimizer, all_optimizers, parameters_of
+from ..optim._base import NetworkOptimizer, all_optimizers, shared_parameters_of
+from ..optim._interface._local import is_local
 from ._modules import plain_name
 from ._shared import Shared
 
@@ -47,8 +48,8 @@ class Keeper(Shared):
         for name in [
             name for name, each in self.modules.items() if any(map(is_sharded, each.state_dict().values()))
         ]:
-            own = self.modules.pop(name).state_dict(keep_vars=True).items()
-            self.tensors |= {f"{name}.{plain_name(key)}": each for key, each in own if torch.is_tensor(each)}
+            own = self.shared_part(name, self.modules.pop(name).state_dict(keep_vars=True))
+            self.tensors |= {f"{name}.{key}": each for key, each in own.items()}
         loose = {f"parameter {number} of {name!r}": each for (name, number), each in self._loose().items()}
         for refuse in refuse_lazy, refuse_meta:
             refuse(loose, "taking other nodes' state")
@@ -58,8 +59,9 @@ class Keeper(Shared):
             param: plain_name(name) for owner in owners for name, param in named_parameters_of(owner).items()
         }
         groups = [group for each in self.optimizers.values() for group in each.param_groups]
+        labels = (each for g in groups for each in zip(g["params"], g.get("param_names", ()), strict=False))
         self._marks: list[list[Any]] = [
-            [plain_name(name) for group in groups for name in group.get("param_names", ())] if loose else [],
+            [plain_name(name) for param, name in labels if not is_local(param)] if loose else [],
             [names.get(each, "") for each in loose.values()],
             [_digest(each) for each in loose.values() if each.requires_grad],
         ]
@@ -67,7 +69,7 @@ class Keeper(Shared):
         self._left_out = {
             name: _digest(param)
             for param, name in names.items()
-            if _is_frozen_weight(param) and param.data_ptr() not in copied
+            if _is_frozen_weight(param) and not is_local(param) and param.data_ptr() not in copied
         }
 
     def describe(self) -> dict[str, str]:
@@ -82,7 +84,7 @@ class Keeper(Shared):
         for name, module in self.modules.items():
             names |= {param: f"{name}.{plain_name(key)}" for key, param in module.named_parameters()}
         orders = {
-            tuple(names.get(param, "") for param in parameters_of(optimizer))
+            tuple(names.get(param, "") for param in shared_parameters_of(optimizer))
             for optimizer in self.optimizers.values() or optimizers_on(self._comm)
         }
         return sorted(map(list, filter(any, orders)))
@@ -123,7 +125,8 @@ class Keeper(Shared):
         """What is not finite in the state, if anything."""
         found: dict[str, tuple[Tensor, Sequence[str]]] = {}
         for name, module in self.modules.items():
-            found |= {f"{name}.{key}": (each, allowed_in(key)) for key, each in weights_of(module).items()}
+            weights = self.shared_part(name, weights_of(module))
+            found |= {f"{name}.{key}": (each, allowed_in(key)) for key, each in weights.items()}
         alone = {repr(name): each for name, each in self.tensors.items()}
         alone |= {f"parameter {number} of {name!r}": each for (name, number), each in self._loose().items()}
         found |= {label: (each, allowed_in("")) for label, each in alone.items() if each.requires_grad}

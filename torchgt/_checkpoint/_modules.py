@@ -13,16 +13,16 @@ from .._utils._internals import is_module_state_dict, unset_buffers
 from .._utils._placeholders import materialize
 from .._utils._sharding import describe, local
 
-_COMPILED = "_orig_mod"  # what torch.compile puts before the keys of a module that it wraps
+_WRAPPED = "_orig_mod", "_module"  # what torch.compile and Opacus put before the keys of a module
 
 
 def plain_name(key: str) -> str:
-    """A key of a state dict, as it is where no part of the model is compiled."""
-    return ".".join(part for part in key.split(".") if part != _COMPILED)
+    """A key of a state dict, as it is where no part of the model is compiled or made private."""
+    return ".".join(part for part in key.split(".") if part not in _WRAPPED)
 
 
 def named_as(saved: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """`saved`, with those keys replaced that differ from one of `names` only by torch.compile."""
+    """`saved`, with those keys replaced that differ from one of `names` only by such wrappers."""
     own = {plain_name(name): name for name in names}
     return {own.get(plain_name(key), key): value for key, value in saved.items()}
 
@@ -30,7 +30,7 @@ def named_as(saved: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
 def renamed_for(module: nn.Module, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     """A saved state dict under the keys that `module` uses, whichever parts of either are compiled."""
     paths = [path for path, _ in module.named_modules(remove_duplicate=False)]
-    if not any(_COMPILED in name for name in (*paths, *saved)):
+    if all(name == plain_name(name) for name in (*paths, *saved)):
         return saved
     unset = (
         f"{path}.{name}".lstrip(".")

@@ -53,7 +53,22 @@ def standing(network: OpenNetwork) -> dict[str, Any]:
     network.handover.note_save()
     own = network.member.roster.own
     run, born = (own.run, own.born) if own.run else network.handover.saved or (_UNNAMED, own.started)
-    return {"step": network.progress.position, "work": network.member.peer.work, "run": run, "born": born}
+    place = {"step": network.progress.position, "work": network.member.peer.work}
+    return {**place, "run": run, "born": born, "name": network.member.roster.register.run}
+
+
+def _is_of_another_name(network: Network, saved: Mapping[str, Any] | None) -> bool:
+    """A run that had no name may be given one."""
+    name = saved.get("name") if saved else None
+    return bool(name) and isinstance(network, OpenNetwork) and name != network.member.roster.register.run
+
+
+def check_name(network: Network, saved: Mapping[str, Any] | None, folder: Path) -> None:
+    if saved and _is_of_another_name(network, saved):
+        raise ValueError(
+            f"{folder} is from the run {saved['name']!r}, and runs of different names never merge. Use "
+            "another folder, or to begin this run from that model, pass regroup=True"
+        )
 
 
 def check_may_load(network: OpenNetwork) -> None:
@@ -65,6 +80,9 @@ def check_may_load(network: OpenNetwork) -> None:
 def resume(network: OpenNetwork, saved: Mapping[str, Any] | None, name: str, step: int) -> None:
     """`saved` is a `standing`. A checkpoint of nodes in lockstep has none, and counts as the oldest run."""
     saved = saved or {"step": step, "work": 0, "run": name, "born": 0.0}
+    if _is_of_another_name(network, saved):  # it is no older than a run of this name that has begun
+        run = f"{saved['run']}+{network.member.roster.register.run}"
+        saved = {**saved, "run": run, "born": network.member.driver.date()}
     network.progress.position, network.member.peer.work = int(saved["step"]), int(saved["work"])
     has_begun = saved["run"] != _UNNAMED or saved["step"] or step
     network.handover.saved = (str(saved["run"]), float(saved["born"])) if has_begun else None

@@ -13,7 +13,10 @@ from .._utils._warn import warn
 from ..comm import Communicator
 from ..comm._protocol._network import Network
 from ..optim import _moments
-from ._entries import kind_of, shards_in
+from ..optim._interface._local import is_local
+from ..optim._interface._local import shared as without_local
+from ..optim._state_dict import shared_numbers
+from ._entries import is_saved_as, kind_of, shards_in
 from ._files import read_any
 from ._modules import named_as, plain_name
 from ._runs import origin
@@ -60,11 +63,45 @@ def regroup(
     commits = []
     network.together(_CALL, lambda: commits.append(mean.shared.prepare(tensors, plain)))
     commits[0]()
+    _restore_local(mean.shared, state, paths, comm)
     for name, value in about["values"].items():
         if isinstance(target := state.get(name), Tensor) and target.shape == getattr(value, "shape", None):
             target.copy_(value)
     costs = _share_of_costs(list(read.values()), len(comm.nodes) / comm.num_nodes)
     return {**about, "costs": costs, "values": about["values"] | mean.shared.tensors}
+
+
+@torch.no_grad()
+def _restore_local(
+    shared: Shared, state: Mapping[str, Any], paths: Mapping[str, Path], comm: Communicator
+) -> None:
+    """No mean stands in for a local module. It comes from the node's own file, or stays as it is."""
+    targets = {(name, ""): each for name, each in state.items() if torch.is_tensor(each) and is_local(each)}
+    for name, module in shared.modules.items():
+        own = {plain_name(key): each for key, each in module.state_dict().items() if torch.is_tensor(each)}
+        targets |= {(name, key): each for key, each in own.items() if shared.is_own[name](key)}
+    lacking = {(node, key) for node in comm.nodes for key in targets}
+    for path in paths.values() if targets else ():
+        try:
+            contents = read_any(path)
+        except (ValueError, OSError):
+            continue
+        nodes, entries = range(*contents["nodes"]), named_as(contents["entries"], state)
+        for node, (name, key) in [each for each in lacking if each[0] in nodes and each[1][0] in entries]:
+            saved = named_as(entries[name]["state"], [key]).get(key) if key else entries[name]["state"]
+            target = targets[name, key][node - comm.nodes.start] if comm.stacked else targets[name, key]
+            if saved is not None and saved.shape in [
+                (len(nodes), *target.shape),
+                *[target.shape] * (len(nodes) == 1),
+            ]:
+                target.copy_(saved.reshape(len(nodes), *target.shape)[node - nodes.start])
+                lacking.remove((node, (name, key)))
+    if lacking:
+        node, parts = min(lacking)
+        warn(
+            f"no file here has node {node}'s own {'.'.join(filter(None, parts))}, so it keeps its present "
+            "values"
+        )
 
 
 def _share_of_costs(reports: list[dict[str, Any]], share: float) -> dict[str, Any]:
@@ -107,31 +144,30 @@ class _Mean:
             if name not in entries:
                 raise ValueError(f"this checkpoint has no {name!r}; it has {', '.join(map(repr, entries))}")
             kind, target = entries[name]["kind"], self._state[name]
-            if kind != kind_of(target) or (
-                kind == "object" and entries[name]["type"] != type(target).__name__
-            ):
+            if kind != kind_of(target) or (kind == "object" and not is_saved_as(entries[name], target)):
                 raise ValueError(
                     f"the saved {name!r} is a {entries[name]['type']}, not a {type(target).__name__}"
                 )
         saved: dict[Any, Any] = {(name,): entries[name]["state"] for name in shared.tensors}
         saved |= {
-            (name, plain_name(key)): each
+            (name, key): each
             for name in shared.modules
-            for key, each in entries[name]["state"].items()
+            for key, each in shared.shared_part(name, entries[name]["state"]).items()
         }
         shapes = {key: each.shape[self._stacked :] for key, each in shared.weights().items()}
         saved = {key: each for key, each in saved.items() if torch.is_tensor(each)}
         plain = {name: entries[name]["state"] for name in shared.schedulers}
         for name, optimizer in shared.optimizers.items():
+            numbers = shared_numbers(own := entries[name]["state"])
             sizes = [
-                [len(g["params"]) for g in each]
-                for each in (entries[name]["state"]["param_groups"], optimizer.param_groups)
+                [sum(number in numbers for number in g["params"]) for g in own["param_groups"]],
+                [len(without_local(g["params"])) for g in optimizer.param_groups],
             ]
             if sizes[0] != sizes[1]:
                 raise ValueError(
                     f"the saved {name!r} has parameter groups of sizes {sizes[0]}, not {sizes[1]}"
                 )
-            moments, plain[name] = _moments.split(optimizer, entries[name]["state"])
+            moments, plain[name] = _moments.split(optimizer, own)
             for (number, moment), value in moments.items():
                 saved[name, number, moment] = value
                 shapes[name, number, moment] = _moments.node_shape(optimizer, number, moment)
@@ -152,9 +188,10 @@ class _Mean:
         values = {
             name: each["state"] for name, each in entries.items() if each["kind"] in ("value", "tensor")
         }
+        kept = {name for name, each in self._state.items() if torch.is_tensor(each) and is_local(each)}
         about = {
             **origin(contents),
-            "values": {name: value for name, value in values.items() if name not in shared.tensors},
+            "values": {name: value for name, value in values.items() if name not in {*shared.tensors, *kept}},
         }
         return [{key: tuple(shapes[key]) for key in saved if key not in others}, others, plain, about]
 

@@ -15,7 +15,8 @@ from .._utils._placeholders import refuse_lazy, refuse_meta
 from .._utils._sharding import describe, is_sharded, local
 from ..comm import CommunicationError
 from ..optim import _moments
-from ..optim._base import NetworkOptimizer, announce_move, facts_of, parameters_of
+from ..optim._base import NetworkOptimizer, announce_move, facts_of, shared_parameters_of
+from ..optim._interface._local import is_local, local_names, shared
 from ._entries import is_live
 from ._modules import named_as, plain_name
 
@@ -33,18 +34,25 @@ class Shared:
             return {name: value for name, value in state.items() if isinstance(value, kind)}
 
         self.modules, self.optimizers, self.schedulers = map(of, (nn.Module, NetworkOptimizer, LRScheduler))
-        self.tensors = {name: tensor for name, tensor in of(Tensor).items() if is_live(tensor)}
+        self.tensors = {
+            name: tensor for name, tensor in of(Tensor).items() if is_live(tensor) and not is_local(tensor)
+        }
+        self.is_own = {name: local_names(module, plain_name) for name, module in self.modules.items()}
         tensors = {".".join(map(str, key)): each for key, each in self.weights().items()}
         for refuse in refuse_lazy, refuse_meta:
             refuse(tensors, "taking other nodes' state")
 
     def weights(self) -> Tensors:
-        """The tensors of the models, and any that stand alone."""
+        """The tensors of the models, and any that stand alone, apart from the node's own."""
         found: Tensors = {(name,): tensor for name, tensor in self.tensors.items()}
         for name, module in self.modules.items():
-            tensors = module.state_dict().items()
-            found |= {(name, plain_name(key)): each for key, each in tensors if torch.is_tensor(each)}
+            found |= {(name, key): each for key, each in self.shared_part(name, module.state_dict()).items()}
         return found
+
+    def shared_part(self, name: str, saved: Mapping[str, Any]) -> dict[str, Tensor]:
+        """Of any node's state dict of this model, the tensors that may leave it, by their plain names."""
+        tensors = {plain_name(key): each for key, each in saved.items() if torch.is_tensor(each)}
+        return {key: each for key, each in tensors.items() if not self.is_own[name](key)}
 
     def _loose(self) -> Tensors:
         """The optimizers' parameters that `state` does not hold otherwise."""
@@ -53,7 +61,7 @@ class Shared:
 
     def _parameters(self) -> Iterator[tuple[str, int, Tensor]]:
         for name, optimizer in self.optimizers.items():
-            yield from ((name, *each) for each in enumerate(parameters_of(optimizer)))
+            yield from ((name, *each) for each in enumerate(shared_parameters_of(optimizer)))
 
     def describe(self) -> dict[str, str]:
         found = {f"the type of {name!r}": type(each).__name__ for name, each in self.schedulers.items()}
@@ -69,7 +77,7 @@ class Shared:
         }
         for name, optimizer in self.optimizers.items():
             found[f"the size of each group of {name!r}"] = str(
-                [len(g["params"]) for g in optimizer.param_groups]
+                [len(shared(g["params"])) for g in optimizer.param_groups]
             )
         return found
 
@@ -118,7 +126,7 @@ class Shared:
         commits = []
         for name, optimizer in self.optimizers.items():
             moments = {key[1:]: value for key, value in tensors.items() if key[0] == name and len(key) == 3}
-            active = [p for p in parameters_of(optimizer) if trained[p]] if trained else None
+            active = [p for p in shared_parameters_of(optimizer) if trained[p]] if trained else None
             commits.append(_moments.prepare(optimizer, moments, plain[name], active))
 
         @torch.no_grad()

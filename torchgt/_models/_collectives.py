@@ -18,6 +18,7 @@ from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..comm._sparing import sparing
 from ..optim._base import announce_move
+from ..optim._interface._local import local_names, shared, stamp_afresh
 from ..optim._interface._sharded import SHARDING_ADVICE, shards_on
 from . import _finite
 from ._derived import Derived
@@ -32,7 +33,7 @@ def broadcast(model: nn.Module | Iterable[Tensor], comm: Communicator | None = N
 
     Optimizers keep their state, and their next step exchanges the new parameters. On other nodes the model
     may be lazy or on the meta device, and then gets memory on the kind of device that node 0 uses. Tensors
-    that are equal on all nodes already are not sent.
+    that are equal on all nodes already are not sent, and those that `keep_local` has marked stay as they are.
 
     Raises:
         FloatingPointError: On every node, if node 0's weights are not finite. Nothing has changed then.
@@ -84,7 +85,8 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
 
     Floating-point parameters and buffers are averaged. Others, such as BatchNorm's count of batches, are node
     0's. Masks stay masks, and spectral normalization gets the vectors of the mean weight. The model itself is
-    left as it is. Frozen parameters are sent only if they differ.
+    left as it is. Frozen parameters are sent only if they differ. What `keep_local` has marked is this node's
+    own, or with stacked nodes, that of the first one held here.
 
     Raises:
         FloatingPointError: On every node, if a weight is finite on some nodes and not on others.
@@ -94,16 +96,19 @@ def average_state_dict(model: nn.Module, comm: Communicator | None = None) -> di
         raise TypeError(f"average_state_dict takes a module, got {type(model).__name__}; see comm.average")
     _check_stacking(model.parameters(), comm)
     network, state = network_of(comm), model.state_dict()
-    tensors = {
-        name: value for name, value in state.items() if isinstance(value, Tensor) and not is_lazy(value)
-    }
-    refuse_meta(tensors, "average_state_dict")
+    found = {name: value for name, value in state.items() if isinstance(value, Tensor) and not is_lazy(value)}
+    refuse_meta(found, "average_state_dict")
+    is_own = local_names(model)
+    tensors = {name: value for name, value in found.items() if not is_own(name)}
     network.follow(tensors.values())
     held, shards = _held(tensors, comm, "average_state_dict")
     numeric = {name: t for name, t in held.items() if t.is_floating_point() or t.is_complex()}
     derived = Derived(template_of(model), held)
     others = {name: t for name, t in held.items() if name not in numeric or name in derived.names}
-    state.update({name: copy.deepcopy(value) for name, value in state.items() if name not in tensors})
+    state.update({name: copy.deepcopy(value) for name, value in state.items() if name not in found})
+    state.update(
+        {name: (t[0] if comm.stacked else t).clone() for name, t in found.items() if name not in tensors}
+    )
     unlike = changing_in(model, held)
     mean = sparing(average, network, numeric | derived.to_average(), "average_state_dict", unlike)
     if not network.is_open:
@@ -180,13 +185,18 @@ def _widened(tensors: dict[str, Tensor], comm: Communicator) -> Iterator[dict[st
 def _tensors(source: Any, comm: Communicator, buffers: bool = False) -> dict[str, Tensor]:
     if isinstance(source, nn.Module):
         reshard(source)
-        tensors = dict([*source.named_parameters(), *(source.named_buffers() if buffers else ())])
+        named, is_own = (
+            [*source.named_parameters(), *(source.named_buffers() if buffers else ())],
+            local_names(source),
+        )
+        tensors = {name: tensor for name, tensor in named if not is_own(name)}
     else:
         items = list(source) if isinstance(source, Iterable) and not isinstance(source, Tensor) else [source]
         if not items or not all(isinstance(item, Tensor) for item in items):
             got = type(items[0]).__name__ if items else "nothing (an iterator that is used up?)"
             raise TypeError(f"expected a module or its parameters, got {got}")
-        tensors = {f"parameter {number}": item for number, item in enumerate(items)}
+        stamp_afresh()
+        tensors = {f"parameter {number}": item for number, item in enumerate(shared(items))}
     _check_stacking(tensors.values(), comm)
     network_of(comm).follow(tensors.values())
     return tensors

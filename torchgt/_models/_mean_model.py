@@ -16,6 +16,8 @@ from ..comm import Communicator
 from ..comm._collectives import average
 from ..comm._communicator import network_of
 from ..comm._default import resolve
+from ..optim._frameworks._opacus import is_private
+from ..optim._interface._local import is_local
 from ._collectives import average_state_dict
 from ._copying import copy_module
 from ._derived import cached_weights
@@ -37,7 +39,8 @@ def mean_model(
     The mean of BatchNorm's variances leaves out how far the nodes' means lie apart, which under label skew is
     much of the variance. So they are pooled: var = mean(var_i) + mean((mean_i - mean)^2). That is right for
     the first such layer. Later ones saw inputs that each node had normalized in its own way, and need
-    `batches`. Neither `model` nor the global random state changes.
+    `batches`. Neither `model` nor the global random state changes. What `keep_local` has marked is copied
+    as it is on this node.
 
     Args:
         batches: Some of this node's training batches, to measure the statistics afresh over all nodes'
@@ -61,6 +64,10 @@ def mean_model(
     if isinstance(batches, Tensor):
         raise TypeError("batches must be a list or loader of batches; for one tensor x, pass [x]")
     reshard(model)
+    if batches is not None and _batch_norms(model) and any(map(is_private, model.parameters())):
+        raise ValueError(
+            "statistics of `batches` would leave this node without Opacus's noise; leave them out"
+        )
     if any(map(is_sharded, model.parameters())):
         raise ValueError(
             "mean_model cannot copy a sharded model, as FSDP's modules cannot be copied. Build and shard a "
@@ -82,7 +89,7 @@ def mean_model(
     mean.eval().load_state_dict(state)
     for _, module, _, hook in cached_weights(mean):
         hook(module, ())
-    layers = _batch_norms(mean)
+    layers: dict[str, Any] = {name: mean.get_submodule(name) for name in _batch_norms(model)}
     network_of(comm).roll_call("mean_model", {"use of batches": batches is not None})
     if batches is None:
         for name, own in _batch_norms(model).items():
@@ -109,7 +116,10 @@ def _place(tensor: Any) -> tuple[Any, ...]:
 
 def _batch_norms(model: nn.Module) -> dict[str, Any]:
     modules = template_of(model).named_modules()
-    return {name: m for name, m in modules if isinstance(m, BatchNorm) and m.running_mean is not None}
+    norms: dict[str, Any] = {
+        name: m for name, m in modules if isinstance(m, BatchNorm) and m.running_mean is not None
+    }
+    return {name: m for name, m in norms.items() if not is_local(m.running_mean)}
 
 
 def _call_on_input(module: nn.Module, batch: Any) -> Any:

@@ -12,11 +12,18 @@ from ..comm._communicator import network_of
 
 
 def mean_metrics(
-    metrics: Mapping[str, Any], comm: Communicator, call: str, weights: Mapping[str, float] | None = None
+    metrics: Mapping[str, Any],
+    comm: Communicator,
+    call: str,
+    samples: Mapping[str, float] | None = None,
+    node_weight: float | None = None,
 ) -> dict[str, float]:
-    """The mean of each single number, over the nodes that have it. A NaN counts only if all are NaN."""
+    """The mean of each single number, over the nodes that have it. A NaN counts only if all are NaN.
+
+    Nodes count by their `samples`, unless some node has a `node_weight`.
+    """
     own = {
-        name: [number, 1 if weights is None else weights[name]]
+        name: [number, 1 if samples is None else samples[name], node_weight]
         for name, value in metrics.items()
         if (number := _as_number(value)) is not None
     }
@@ -32,7 +39,9 @@ def _as_number(value: Any) -> float | None:
     return value if isinstance(value, int | float) else None
 
 
-def _mean(reports: list[list[float]]) -> float:
+def _mean(given: list[list[Any]]) -> float:
+    by_weight = any(weight for *_, weight in given)
+    reports = [[value, (weight or 1) * bool(count) if by_weight else count] for value, count, weight in given]
     reports = [each for each in reports if not math.isnan(each[0])] or reports
     reports = [each for each in reports if each[1]] or [[value, 1] for value, _ in reports]
     if len({value for value, _ in reports}) == 1:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-M = TypeVar("M", bound=nn.Module)
+M = TypeVar("M")
 
 stacked_modules: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
@@ -25,7 +25,7 @@ def refuse_stacked(tensors: Iterable[Tensor]) -> None:
         )
 
 
-def live_modules(kind: type[M]) -> list[M]:
+def live_objects(kind: type[M]) -> list[M]:
     """Every instance, except those that `gc.freeze` hides."""
     kinds = [kind]
     for each in kinds:
@@ -62,7 +62,7 @@ class _Models:
 
     def _search(self) -> None:
         self._searched, self._holders = time.perf_counter(), {}
-        modules = [module for module in live_modules(nn.Module) if "training" in vars(module)]  # so, built
+        modules = [module for module in live_objects(nn.Module) if "training" in vars(module)]  # so, built
         parts = {id(child) for module in modules for child in nn.Module.children(module)}
         models = [(model, named_parameters_of(model)) for model in modules if id(model) not in parts]
         for model, params in sorted(models, key=lambda each: -len(each[1])):

@@ -3,6 +3,7 @@
 from ._communicator import Communicator
 from ._distributed import DistributedCommunicator
 from ._errors import CommunicationError
+from ._p2p.consortium._join import join
 from ._p2p.training._connect import connect
 from ._p2p.training._open_communicator import OpenCommunicator
 from ._simulation._faults import Faults
@@ -18,6 +19,7 @@ __all__ = [
     "MatrixCommunicator",
     "OpenCommunicator",
     "connect",
+    "join",
     "simulate",
     "simulate_open",
 ]

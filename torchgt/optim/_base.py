@@ -13,6 +13,8 @@ from ..comm._default import is_outgrown, resolve
 from . import _frameworks
 from ._clipping import Limit
 from ._guards._settings import TrainingSession
+from ._interface._layout import trainable
+from ._interface._local import shared, stamp_afresh
 from ._torch_clipping import ClipCalls
 
 Closure = Callable[[], Any]
@@ -27,6 +29,7 @@ class Facts(NamedTuple):
         options: What nodes must agree on, and a checkpoint must match.
         calls_closure: Whether its step makes its own backward passes.
         herald: The session whose messages carry notes to all nodes, if one does.
+        weights: Its `node_weight`, for each node held.
     """
 
     name: str
@@ -34,6 +37,7 @@ class Facts(NamedTuple):
     max_grad_norm: float | None
     calls_closure: bool
     herald: TrainingSession | None
+    weights: tuple[float, ...]
 
 
 class NetworkOptimizer(HandlesLossScaling, torch.optim.Optimizer):
@@ -43,8 +47,11 @@ class NetworkOptimizer(HandlesLossScaling, torch.optim.Optimizer):
     alone, and its neighbors would wait.
     """
 
+    _session: TrainingSession
+
     def _attach(self, comm: Communicator) -> None:
         """Start afresh on this network."""
+        stamp_afresh()
         self._comm, self._clip_calls = comm, ClipCalls()
         # Lightning's wrapper inherits our methods and forwards only reads. Those that assign start here.
         self._unwrapped: Any = weakref.ref(self)
@@ -54,6 +61,7 @@ class NetworkOptimizer(HandlesLossScaling, torch.optim.Optimizer):
         """Once it has its parameter groups."""
         _optimizers.add(self)
         self._watch_clipping(parameters_of(self))
+        self._session.outliers.note_rates(self.param_groups)
 
     def _watch_clipping(self, params: Iterable[Tensor]) -> None:
         if self._comm.num_nodes > 1:
@@ -119,6 +127,16 @@ def parameters_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
 
 
+def shared_parameters_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    """Nodes number these alike, whatever each keeps local."""
+    return shared(parameters_of(optimizer))
+
+
+def note_start(optimizer: NetworkOptimizer) -> None:
+    """torchgt has given its parameters their values, so those are no edit of this node's."""
+    optimizer._session.outliers.watch(trainable(optimizer.param_groups))  # noqa: SLF001
+
+
 def facts_of(optimizer: NetworkOptimizer) -> Facts:
     return optimizer._facts()  # noqa: SLF001
 
@@ -159,3 +177,4 @@ def announce_move(tensors: Iterable[Tensor]) -> None:
     for optimizer in all_optimizers():
         if not ids.isdisjoint(map(id, parameters_of(optimizer))):
             optimizer._note_move()  # noqa: SLF001
+            note_start(optimizer)

@@ -24,6 +24,7 @@ class Method:
     local_steps: int
     same_start: bool
     fused: bool | None
+    weights: tuple[float, ...]
 
     def options(self, network: Network) -> dict[str, Any]:
         """What nodes must agree on, and a checkpoint must match."""
@@ -35,6 +36,7 @@ class Method:
             "chebyshev": exchange.chebyshev,
             "repair": repair,
             "topology": (repair or exchange.compressor is not None)
+            and not network.is_elastic
             and network.weights.digest,  # state by link
         }
         declared = {**traits_of(self.estimator).options, **traits_of(self.rule).options}

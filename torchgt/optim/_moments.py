@@ -11,25 +11,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import parameters_of
+from ._base import shared_parameters_of
 from ._interface._layout import trainable
 from ._optimizer import engine_of, method_of, prepare_state
-from ._state_dict import State
+from ._state_dict import State, shared_numbers
 
 _COUNTS = "step", "momentum_started"  # with a row for each node
 _CARRIED = ("snapshots",)  # with it, SVRG takes plain gradients until its next snapshot, and does not raise
 
 Moments = dict[tuple[int, str], Tensor]
-"""By a parameter's number and the moment's name."""
+"""By a shared parameter's number and the moment's name."""
 
 
 @functools.singledispatch
 def offer(optimizer: Any) -> tuple[Moments, dict[str, Any]]:
     """What a newcomer takes over, as `split` gives it, but with views in place of copies."""
     state = State.of(engine_of(optimizer))
-    entries = {i: state.params[p] for i, p in enumerate(parameters_of(optimizer)) if p in state.params}
+    entries = {i: state.params[p] for i, p in enumerate(shared_parameters_of(optimizer)) if p in state.params}
     about = {"step": state.steps, "values": state.values}
-    return split(optimizer, {"state": entries, "param_groups": optimizer.param_groups, "torchgt": about})
+    return _split(optimizer, entries, optimizer.param_groups, about)
 
 
 def options_of(groups: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
@@ -47,14 +47,21 @@ def options_of(groups: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 @functools.singledispatch
 def split(optimizer: Any, saved: Mapping[str, Any]) -> tuple[Moments, dict[str, Any]]:
     """The moments in a state dict of this optimizer's method, and the plain values that go with them."""
-    names, about = method_of(optimizer).transform.moments, saved["torchgt"]
-    entries = {i: entry for i, entry in saved["state"].items() if "cohort" in entry}
+    numbers = shared_numbers(saved)
+    entries = {numbers[i]: entry for i, entry in saved["state"].items() if "cohort" in entry}
+    return _split(optimizer, entries, saved["param_groups"], saved["torchgt"])
+
+
+def _split(
+    optimizer: Any, entries: Mapping[int, Any], groups: Sequence[Mapping[str, Any]], about: Mapping[str, Any]
+) -> tuple[Moments, dict[str, Any]]:
+    names = method_of(optimizer).transform.moments
     moments = {(i, name): entry[name] for i, entry in entries.items() for name in names if name in entry}
     return moments, {
         "step": about["step"],
         "values": {name: about["values"][name] for name in _CARRIED if name in about["values"]},
         "cohorts": {i: entry["cohort"] for i, entry in entries.items()},
-        "groups": options_of(saved["param_groups"]),
+        "groups": options_of(groups),
     }
 
 
@@ -64,7 +71,7 @@ def node_shape(optimizer: Any, number: int, name: str) -> torch.Size:
     return (
         torch.Size([1])
         if name in _COUNTS
-        else parameters_of(optimizer)[number].shape[optimizer.comm.stacked :]
+        else shared_parameters_of(optimizer)[number].shape[optimizer.comm.stacked :]
     )
 
 
@@ -77,7 +84,7 @@ def prepare(
     Args:
         active: The parameters that will be trained. With these, a node keeps its own estimator's state.
     """
-    params, rows, engine = parameters_of(optimizer), len(optimizer.comm.nodes), engine_of(optimizer)
+    params, rows, engine = shared_parameters_of(optimizer), len(optimizer.comm.nodes), engine_of(optimizer)
     own = State.of(None if active is None else engine)
     active = trainable(optimizer.param_groups) if active is None else active
     dropped = {"correction", *method_of(optimizer).transform.moments}

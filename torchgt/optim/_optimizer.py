@@ -14,16 +14,18 @@ from ..comm._communicator import Communicator, network_of
 from ..comm._default import expect_model_of, resolve
 from ..comm._exchange._options import Exchange
 from . import _compatibility, _frameworks
-from ._base import Closure, Facts, NetworkOptimizer, parameters_of
+from ._base import Closure, Facts, NetworkOptimizer, note_start, parameters_of
 from ._engine._engine import Engine
+from ._engine._local_step import LocalStep
 from ._estimators._components import Components
 from ._guards._finite import POLICIES
 from ._guards._settings import TrainingSession
 from ._interface import Estimator, Rule, Step
-from ._interface._layout import Layout, signature, trainable
+from ._interface._layout import Layout, signature, trainable, trains_locally
+from ._interface._local import is_local, stamp, stamp_afresh
 from ._interface._traits import traits_of
 from ._method import Method
-from ._options import Options, with_defaults
+from ._options import Options, node_weights, with_defaults
 from ._state_dict import State, decode, encode
 from ._state_views import StateViews
 from ._transforms import Transform
@@ -55,6 +57,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
                 "leave both options out"
             )
         check_choice("nonfinite", given["nonfinite"], POLICIES)
+        comm = resolve(given["comm"])
         method = Method(
             name,
             estimator,
@@ -67,16 +70,18 @@ class DecentralizedOptimizer(NetworkOptimizer):
             bool(given["same_start"]),
             # As in torch, a choice of `foreach` turns off the default for `fused`.
             None if given["fused"] is given["foreach"] is None else bool(given["fused"]),
+            node_weights(given["node_weight"], comm),
         )
         own = dict(zip((name for name in transform.options if name != "maximize"), values, strict=True))
         method.transform.check(defaults := {option: (given | own)[option] for option in transform.options})
-        _compatibility.check(method, comm := resolve(given["comm"]))
+        _compatibility.check(method, comm)
         self._method = method
         self._attach(comm)
         self._is_built = False
         super().__init__(params, defaults)
         self._is_built = True
         self._check_layout(layout := self._layout(State(), trainable(self.param_groups)))
+        self._current_local_step()
         expect_model_of(layout.size)
         self._enroll()
 
@@ -88,6 +93,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
         self._table = components if traits.table else None
         self._engine: Engine | None = None
         self._signature: list[Any] = []
+        self._local: tuple[list[Any], LocalStep | None] = [], None
         self._views = StateViews()
         self._index: Any = None
         self._session.network.after_meetings(self._announce_changes)
@@ -105,7 +111,7 @@ class DecentralizedOptimizer(NetworkOptimizer):
     def _facts(self) -> Facts:
         method, herald = self._method, self._session if self._session.transport.checked else None
         limit, options = method.transform.max_grad_norm, method.options(network_of(self.comm))
-        return Facts(method.name, options, limit, method.estimator.calls_closure, herald)
+        return Facts(method.name, options, limit, method.estimator.calls_closure, herald, method.weights)
 
     def _steps(self) -> int:
         return self._engine.steps if self._engine else 0
@@ -142,7 +148,9 @@ class DecentralizedOptimizer(NetworkOptimizer):
             _owners.refuse_stacked(group["params"])
         self.param_groups.append(group)
         if self._is_built:  # the constructor checks all its groups at once
+            stamp_afresh()
             try:
+                self._current_local_step()
                 self._layout(State(), trainable(self.param_groups))
             except (TypeError, ValueError):
                 self.param_groups.pop()
@@ -161,9 +169,21 @@ class DecentralizedOptimizer(NetworkOptimizer):
             with torch.enable_grad():
                 loss = closure()
         with torch.no_grad(), self._session.network.stepping():
-            engine = self._current_engine()
+            engine, local, outliers = (
+                self._current_engine(),
+                self._current_local_step(),
+                self._session.outliers,
+            )
+            if not outliers.check(self.param_groups):
+                return loss
             scaling = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
+            if local:
+                self._clip_calls.undo()
+                own = local.prepare(engine.steps, self._views.entries, self._clip_calls.limits, scaling)
             result = engine.step(closure, self._index if index is None else index, *scaling)
+            outliers.note_stride()
+            if local:
+                local.commit(own, self._views.entries)
         self._index = None
         self._views.refresh()
         return result if self._method.estimator.calls_closure else loss
@@ -209,9 +229,25 @@ class DecentralizedOptimizer(NetworkOptimizer):
             state = self._export(set(active))
             state.pending = state.pending.moved_on(before, active)
             self._install(self._build(state, active))
+            self._session.outliers.follow(active)
         self._views.take_edits()
         assert self._engine is not None
         return self._engine
+
+    def _current_local_step(self) -> LocalStep | None:
+        if (found := signature(self.param_groups, trains_locally)) != self._local[0]:
+            params, method = list(filter(trains_locally, parameters_of(self))), self._method
+            if params and type(method.estimator) is not Estimator:
+                raise ValueError(
+                    f"{method.name} cannot train a module that keep_local has marked, as its estimate covers "
+                    "only shared parameters. Give that module to an optimizer of torch's, or use GTSGD"
+                )
+            with torch.inference_mode(False):
+                self._local = (
+                    found,
+                    LocalStep(method, self.param_groups, params, self._session) if params else None,
+                )
+        return self._local[1]
 
     def _export(self, params: set[Tensor]) -> State:
         """With the user's edits to the state of `params`. One that has been resized starts afresh."""
@@ -260,18 +296,21 @@ class DecentralizedOptimizer(NetworkOptimizer):
             self.param_groups = groups
             self._index = None
             self._install(engine, state.own)
+            note_start(self)
 
         return install
 
     def __getstate__(self) -> dict[str, Any]:
         saved = self._encode()
         ours = {"method": self._method, "comm": self.comm, "saved": saved, "index": self._index}
+        ours["local"] = list(filter(is_local, parameters_of(self)))
         return {"defaults": self.defaults, "state": {}, "param_groups": self.param_groups, "_ours": ours}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         ours = state["_ours"]
         super().__setstate__({key: value for key, value in state.items() if key not in ("_ours", "state")})
         self._method, self._is_built = ours["method"], True
+        stamp(ours["local"])
         self._attach(ours["comm"])
         self.load_state_dict(ours["saved"])
         self._index = ours["index"]

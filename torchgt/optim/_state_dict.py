@@ -22,6 +22,7 @@ from ._engine._engine import Engine
 from ._engine._restarts import Pending
 from ._estimators._components import Components
 from ._interface._layout import MASTER
+from ._interface._local import is_local
 from ._interface._store import assign
 from ._interface._traits import traits_of
 from ._method import Method
@@ -136,8 +137,21 @@ def encode(state: State, groups: Groups, method: Method, comm: Communicator) -> 
             "restarts": [state.pending.notes.history, state.pending.notes.due],
             "other_state": plain({k: v for k, v in (state.own or {}).items() if not isinstance(k, Tensor)}),
             **({"sharding": sharding} if sharding else {}),
+            **local_numbers(params),
         },
     }
+
+
+def local_numbers(params: Sequence[Tensor]) -> dict[str, list[int]]:
+    numbers = [number for number, param in enumerate(params) if is_local(param)]
+    return {"local": numbers} if numbers else {}
+
+
+def shared_numbers(saved: Mapping[str, Any]) -> dict[int, int]:
+    """From a state dict's number for each shared parameter to the one that it has on all nodes."""
+    local = set(saved[KEY].get("local", ()))
+    numbers = (number for group in saved["param_groups"] for number in group["params"] if number not in local)
+    return {number: place for place, number in enumerate(numbers)}
 
 
 def decode(
@@ -186,7 +200,7 @@ def check_origin(about: Mapping[str, Any], name: str, comm: Communicator) -> Non
         )
     if about["method"] != name:
         raise ValueError(f"this state is of another method: {about['method']} saved it, not {name}")
-    if about["num_nodes"] != comm.num_nodes:
+    if about["num_nodes"] != comm.num_nodes and not network_of(comm).is_elastic:
         raise ValueError(
             f"this state is from a network of {about['num_nodes']} nodes, not {comm.num_nodes}. To change "
             "the size, use torchgt.load_checkpoint with regroup=True"
@@ -209,6 +223,8 @@ def _check_method(about: Mapping[str, Any], method: Method, comm: Communicator) 
     options = _options(method, comm)
     if is_same_topology and "topology" in options:
         options["topology"] = about["topology"]
+    if network_of(comm).is_elastic and "topology" in about["options"]:
+        options["topology"] = about["options"]["topology"]
     check_options(about, options)
 
 

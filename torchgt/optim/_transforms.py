@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._utils._arguments import as_number
+from .._utils._devices import upload
 from ._clipping import Clipper, Limit
 from ._interface import Segment, Step
 from ._interface._store import Store
@@ -29,6 +30,9 @@ class Transform:
     """Any second moments by which it divides the direction."""
     moments: tuple[str, ...] = ()
     """The state that describes the loss and not one node's links, so that another node can take it over."""
+    weights: Tensor | None = None
+    """Each node's weight over the mean of all, as `[nodes, 1]`, unless they have always been equal."""
+    _weighed: Sequence[float] = ()
     refuses: Refusals = MappingProxyType({})
     clips_momentum = False
     """Whether the rule clips what it sends, and not only the direction of its own step."""
@@ -50,6 +54,21 @@ class Transform:
 
     def setup(self, store: Store) -> None:
         self.store = store
+
+    def on_one_node(self) -> "Transform":
+        """A new one, which takes the step of the torch optimizer that the method replaces."""
+        return type(self)(self.max_grad_norm)
+
+    def weigh(self, weights: Sequence[float]) -> None:
+        if weights != self._weighed and (self.weights is not None or any(each != 1 for each in weights)):
+            layout = self.store.layout
+            given = upload(
+                torch.tensor(weights, dtype=torch.float64, device="cpu"), layout.device, layout.dtype
+            )
+            with torch.inference_mode(False):
+                self.weights = self.store.buffers.zeros(1) if self.weights is None else self.weights
+            self.weights.copy_(given[:, None])  # in place, where a fused step reads them
+        self._weighed = weights
 
     def set_up_clipping(self, has_neighbors: bool, takes_nonlinear: bool) -> None:
         """Once the rule is set up. One that needs a linear step gets a gradient that is already clipped."""
@@ -74,6 +93,7 @@ class Transform:
             segment.options.get("maximize")
             or segment.options.get("nesterov")
             or self.decays_gradient(segment)
+            or self.weights is not None
         )
         return bool(by_options or step.skipped is not None or (self._clips_first and self.clipper.limits))
 
@@ -91,6 +111,8 @@ class Transform:
             if decay := float(segment.options["weight_decay"]):
                 with _sparing_idle(step, segment, segment.of(x), segment.of(gradient)):
                     self._decay(step, segment, segment.of(x), segment.of(gradient), decay)
+        if self.weights is not None:  # after the decay, which thus keeps its strength whatever their mean is
+            gradient.mul_(self.weights)
         return gradient if step.skipped is None else gradient.masked_fill_(step.skipped, 0)
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
@@ -319,6 +341,9 @@ class AdamOfMomentum(Adaptive):
 
     moments = (*Adaptive.moments, "tracker")
     clips_momentum = True
+
+    def on_one_node(self) -> Transform:
+        return Adam(self.max_grad_norm)
 
     def descend(self, step: Step, x: Tensor, direction: Tensor) -> None:
         shares = [] if (whole := self.clipper.shrinkage(step, direction)) is None else [whole]

@@ -41,12 +41,14 @@ class Reports:
 
     Attributes:
         company: Gives the nodes that evaluate together now.
-        samples: How many this node has evaluated so far, by which its metrics are weighted.
+        samples: How many this node has evaluated so far, by which its metrics count unless it has a `weight`.
         loops: How many evaluation loops it has run.
     """
 
-    def __init__(self, company: Callable[[], Communicator], in_training: Callable[[], bool]) -> None:
-        self.company, self.in_training = company, in_training
+    def __init__(
+        self, company: Callable[[], Communicator], in_training: Callable[[], bool], weight: float | None
+    ) -> None:
+        self.company, self.in_training, self._weight = company, in_training, weight
         self.samples = self.loops = 0
         self._begun: list[tuple[int, int]] = []  # both counts, at the start of each call that is running
         self._held: list[tuple[dict[str, Any], dict[str, Any], Callable[[dict[str, Any]], None]]] = []
@@ -83,7 +85,7 @@ class Reports:
             places |= {f"{seen[name]} {name}": (logs, name) for name in logs}
         own = {key: source[name] for key, (source, name) in places.items()}
         weights = dict.fromkeys(own, self.samples - self._begun[-1][0])
-        for key, mean in mean_metrics(own, self.company(), "evaluate", weights).items():
+        for key, mean in mean_metrics(own, self.company(), "evaluate", weights, self._weight).items():
             if key in places or key.startswith("0 "):
                 source, name = places.get(key, (metrics, key[2:]))
                 source[name] = mean

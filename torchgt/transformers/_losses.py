@@ -8,13 +8,13 @@ from torch import Tensor
 
 
 class Losses:
-    """The mean over all nodes' steps that had a loss, which a batch with no labels has not.
+    """The weighted mean over all nodes' steps that had a loss, which a batch with no labels has not.
 
     Trainer counts such a step as zero, or as a share of those before it, and ends with one process's loss.
     """
 
-    def __init__(self, trainer: Any) -> None:
-        self._trainer = trainer
+    def __init__(self, trainer: Any, weight: float | None) -> None:
+        self._trainer, self._weight = trainer, weight or 1.0
         self._recent = torch.zeros(2, device=trainer.args.device)  # the sum, and the steps that it covers
         self._sum = self._steps = 0.0
 
@@ -28,7 +28,9 @@ class Losses:
         self._recent += torch.stack([loss.where(counts, 0), share])
 
     def since_last_time(self) -> float:
-        total, steps = self._trainer.accelerator.gather(self._recent).view(-1, 2).sum(dim=0).tolist()
+        total, steps = (
+            self._trainer.accelerator.gather(self._recent * self._weight).view(-1, 2).sum(dim=0).tolist()
+        )
         self._recent.zero_()
         self._sum, self._steps = self._sum + total, self._steps + steps
         return total / steps if steps else math.nan

@@ -12,7 +12,7 @@ from torch import nn
 from transformers import TrainingArguments
 
 from .._checkpoint._entries import unwrap
-from .._utils._arguments import as_integer
+from .._utils._arguments import as_integer, as_number
 from ..comm import Communicator, DistributedCommunicator, _default
 from ..comm._communicator import network_of
 from ..compression import Compressor
@@ -97,7 +97,11 @@ def communicator(args: TrainingArguments, topology: Any, given: Communicator | N
 
 
 def optimizer_recipe(
-    args: TrainingArguments, given: Any, comm: Communicator, compressor: Compressor | None
+    args: TrainingArguments,
+    given: Any,
+    comm: Communicator,
+    compressor: Compressor | None,
+    weight: float | None,
 ) -> tuple[type, dict[str, Any]]:
     """Trainer's `optimizer_cls_and_kwargs`: those `given` or GTAdamW's, with what the network adds."""
     if given is None:
@@ -117,6 +121,8 @@ def optimizer_recipe(
         added["max_grad_norm"] = args.max_grad_norm
     if compressor is not None:
         added["compressor"] = compressor
+    if weight is not None:
+        added["node_weight"] = weight
     return kind, added | options
 
 
@@ -135,6 +141,20 @@ def checked_optimizer(optimizer: Any, args: TrainingArguments) -> NetworkOptimiz
             f"{optimizer.comm}; build it after TrainingArguments, with a DistributedCommunicator over all"
         )
     return optimizer
+
+
+def node_weight(given: Any, optimizer: Any, options: Any) -> float | None:
+    """The one that was given to the trainer, or to an optimizer of the user's own, if any was."""
+    optimizer = unwrap(optimizer)
+    own = facts_of(optimizer).weights[0] if isinstance(optimizer, NetworkOptimizer) else None
+    own = options[1].get("node_weight") if options else own
+    if given is not None and own not in (None, given):
+        raise ValueError(
+            f"node_weight is {given} for GossipTrainer, but {own} for its optimizer. Give it to an optimizer "
+            "of your own, and the trainer takes it from there"
+        )
+    weight = own if given is None and own != 1 else given
+    return None if weight is None else as_number("node_weight", weight, positive=True)
 
 
 def clip_next_step(optimizer: Any, args: TrainingArguments) -> None:

@@ -28,8 +28,8 @@ class Sites(TrainerCallback):
         resumed: The checkpoint that this site is about to load, if any.
     """
 
-    def __init__(self, trainer: Any, comm: Communicator) -> None:
-        self._trainer, self._comm, self.loop = trainer, comm, Loop(comm)
+    def __init__(self, trainer: Any, comm: Communicator, weight: float | None) -> None:
+        self._trainer, self._comm, self.loop, self._weight = trainer, comm, Loop(comm), weight
         self.resumed: str | None = None
         self._epoch = self._before = 0
         self._has_stepped = self._ends_for_all = False
@@ -118,7 +118,7 @@ class Sites(TrainerCallback):
     def means(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         """A meeting needs them several times, and sends them once. Elsewhere there are none."""
         if self._means is None and self.loop.is_meeting:
-            self._means = _weights.means(self._trainer.model, tensors, self._comm, MEAN_MODEL)
+            self._means = _weights.means(self._trainer.model, tensors, self._comm, MEAN_MODEL, self._weight)
         return self._means or {}
 
     def finish(self, tensors: dict[str, Tensor], load_best: Callable[[], None]) -> None:

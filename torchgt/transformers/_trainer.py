@@ -43,8 +43,11 @@ class GossipTrainer(Trainer):
         topology: As for `DistributedCommunicator`, whose timeout is `args.ddp_timeout`.
         compressor: As for `GTAdamW`.
         sync_every: In place of `GTAdamW`, build the optimizer that `Trainer` would, and wrap it in `GTLoCo`.
-        comm: From `torchgt.connect`. Each site then runs the plain script, at its own pace, and may join late
-            or start again. The sites wait for each other only to evaluate, to save and to end.
+        comm: From `torchgt.connect` or `join`. Each site then runs the plain script, at its own pace, and may
+            join late or start again. The sites wait for each other only to evaluate, to save and to end.
+        node_weight: How much this node counts, such as `len(train_dataset)`: in training, and in the mean of
+            the logged loss, the metrics and the buffers. By default metrics count by their samples, and
+            all else equally.
 
     Attributes:
         comm: The communicator. It is what `comm=None` means, unless you gave it or an optimizer.
@@ -59,6 +62,7 @@ class GossipTrainer(Trainer):
         compressor: Compressor | None = None,
         sync_every: int | None = None,
         comm: Communicator | None = None,
+        node_weight: float | None = None,
         **options: Any,
     ) -> None:
         check_private_methods()
@@ -78,10 +82,11 @@ class GossipTrainer(Trainer):
                     "them to your own instead, as comm=torchgt.DistributedCommunicator(topology) and "
                     "compressor="
                 )
+        self._weight = weight = _setup.node_weight(node_weight, self.optimizer, self.optimizer_cls_and_kwargs)
         if self.optimizer is not None and sync_every is not None:
-            self.optimizer = GTLoCo(self.optimizer, sync_every, comm=self.comm)
+            self.optimizer = GTLoCo(self.optimizer, sync_every, comm=self.comm, node_weight=weight or 1.0)
         self._compressor, self._sync_every, self._check = compressor, sync_every, OverrideCheck()
-        self._sites = Sites(self, self.comm) if network_of(self.comm).is_open else None
+        self._sites = Sites(self, self.comm, weight) if network_of(self.comm).is_open else None
         self._apart = False  # whether the nodes' models differ
         self.add_callback(self._check)
         # In evaluation mode a model gets its device, autocast and compilation, but neither DDP nor eval().
@@ -89,8 +94,8 @@ class GossipTrainer(Trainer):
         accelerator.prepare_model = functools.partial(accelerator.prepare_model, evaluation_mode=True)
         accelerator.prepare_data_loader = _as_it_is
         self._reports, self._losses = (
-            _evaluation.Reports(self._company, lambda: self.is_in_train),
-            Losses(self),
+            _evaluation.Reports(self._company, lambda: self.is_in_train, weight),
+            Losses(self, weight),
         )
         self._unlabeled = 0  # samples in evaluation batches that had no loss
         handler: Any = self.callback_handler
@@ -144,18 +149,17 @@ class GossipTrainer(Trainer):
         if self.optimizer is not None:
             return self.optimizer
         if self._sync_every is not None:
-            self.optimizer = GTLoCo(
-                super().create_optimizer(*args, **options), self._sync_every, comm=self.comm
-            )
+            inner = super().create_optimizer(*args, **options)
+            self.optimizer = GTLoCo(inner, self._sync_every, comm=self.comm, node_weight=self._weight or 1.0)
             return self.optimizer
         recipe = _setup.optimizer_recipe(
-            self.args, self.optimizer_cls_and_kwargs, self.comm, self._compressor
+            self.args, self.optimizer_cls_and_kwargs, self.comm, self._compressor, self._weight
         )
         with swapped(self, optimizer_cls_and_kwargs=recipe):
             return super().create_optimizer(*args, **options)
 
     def _prepare_for_training(self, *args: Any, **options: Any) -> Any:
-        self._check.called, self._losses = {"_prepare_for_training"}, Losses(self)
+        self._check.called, self._losses = {"_prepare_for_training"}, Losses(self, self._weight)
         if not self._apart:
             self._equalize()  # it may have been edited, or made anew by model_init
         model, loader = super()._prepare_for_training(*args, **options)
@@ -265,7 +269,8 @@ class GossipTrainer(Trainer):
         self._reports.loops += 1
         loss = f"{options.get('metric_key_prefix', 'eval')}_loss"
         weights = dict.fromkeys(metrics, samples) | {loss: samples - self._unlabeled}
-        return output._replace(metrics=metrics | mean_metrics(metrics, self._company(), "evaluate", weights))
+        means = mean_metrics(metrics, self._company(), "evaluate", weights, self._weight)
+        return output._replace(metrics=metrics | means)
 
     def save_model(self, *args: Any, **options: Any) -> None:
         with self._as_mean():
@@ -291,11 +296,11 @@ class GossipTrainer(Trainer):
     def _means(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         if self._sites:
             return self._sites.means(tensors)
-        return _weights.means(self._model, tensors, self.comm, "mean_model")
+        return _weights.means(self._model, tensors, self.comm, "mean_model", self._weight)
 
     def _changing(self) -> dict[str, Tensor]:
         assert self.optimizer is not None
-        return _weights.changing(self._model, self.optimizer)
+        return _weights.shared_part(self._model, _weights.changing(self._model, self.optimizer))
 
     def _save_checkpoint(self, model: nn.Module, trial: Any) -> None:
         self._check.called.add("_save_checkpoint")

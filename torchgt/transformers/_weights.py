@@ -1,7 +1,7 @@
 """Holding the nodes' mean model. Frozen weights are not sent."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +10,10 @@ from .._models._collectives import changing_in
 from ..comm import Communicator
 from ..comm._collectives import average
 from ..comm._communicator import network_of
+from ..comm._protocol._network import Network
 from ..comm._sparing import sparing
 from ..optim._base import announce_move
+from ..optim._interface._local import local_names
 
 
 def changing(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Tensor]:
@@ -24,9 +26,32 @@ def changing(model: nn.Module, optimizer: torch.optim.Optimizer) -> dict[str, Te
     }
 
 
-def means(model: nn.Module, tensors: dict[str, Tensor], comm: Communicator, call: str) -> dict[str, Tensor]:
+def shared_part(model: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    is_own = local_names(model)
+    return {name: tensor for name, tensor in tensors.items() if not is_own(name)}
+
+
+def means(
+    model: nn.Module, tensors: dict[str, Tensor], comm: Communicator, call: str, weight: float | None
+) -> dict[str, Tensor]:
+    """Buffers describe each node's data, so they count by its `weight`. The parameters nearly agree."""
+
+    def weighted(network: Network, some: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
+        buffers = {name: each for name, each in some.items() if not isinstance(each, nn.Parameter)}
+        sums = {name: _with_a_one(each).mul_(weight or 1.0) for name, each in buffers.items()}
+        found = average(network, {**some, **sums}, call)
+        quotients = {
+            name: (found[name][:-1] / found[name][-1]).view(each.shape) for name, each in buffers.items()
+        }
+        return found | {name: quotients[name].to(each.dtype) for name, each in buffers.items()}
+
     numeric = {name: t for name, t in tensors.items() if t.is_floating_point() or t.is_complex()}
-    return sparing(average, network_of(comm), numeric, call, changing_in(model, numeric))
+    return sparing(weighted, network_of(comm), numeric, call, changing_in(model, numeric))
+
+
+def _with_a_one(tensor: Tensor) -> Tensor:
+    flat = tensor.detach().flatten().to(torch.promote_types(tensor.dtype, torch.float32))
+    return torch.cat([flat, flat.new_ones(1)])
 
 
 def take(tensors: dict[str, Tensor], values: dict[str, Tensor]) -> None:

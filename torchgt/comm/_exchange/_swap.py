@@ -11,7 +11,7 @@ from ..._utils._devices import upload
 from .._protocol._session import Line, Session
 from .._transports._base import STAMP_BYTES, from_bytes
 
-_STAMP = struct.Struct(f"<q{STAMP_BYTES - 8}x")
+_STAMP = struct.Struct(f"<q{STAMP_BYTES - 12}x")  # and then the four bytes of the levels
 
 
 class Swap:
@@ -28,7 +28,7 @@ class Swap:
     def __init__(self, session: Session, line: Line, partners: np.ndarray, own: Tensor, number: int) -> None:
         network = session.network
         self._session, self._line, self._own, self._theirs = session, line, own, own[:0]
-        self._stamp = _STAMP.pack(number) if session.transport.checked else b""
+        self._stamp = _STAMP.pack(number) + session.notes.pack_levels() if session.transport.checked else b""
         self._sources = partners[network.nodes.start : network.nodes.stop] - network.nodes.start
         self._bytes = int((self._sources != np.arange(len(own))).sum()) * own.shape[1]
         owners = network.bounds.searchsorted(self._sources + network.nodes.start, side="right") - 1
@@ -45,8 +45,11 @@ class Swap:
     def wait(self) -> Tensor:
         """The partners' rows. Calling it again gives them again."""
         if not len(self._theirs):
-            if any(stamp != self._stamp for stamp in self._session.wait(self._line).values()):
+            stamps = self._session.wait(self._line).values()
+            if any(stamp[: _STAMP.size] != self._stamp[: _STAMP.size] for stamp in stamps):
                 self._session.interrupted()
+            if self._stamp:
+                self._session.notes.hear_levels(self._stamp, stamps)
             own, start = self._own, len(self._stamp)
             rows = [*own, *(row for _, each in self._receives for row in each[start:].view(-1, own.shape[1]))]
             self._theirs, self._receives = torch.stack([rows[source] for source in self._sources]), []

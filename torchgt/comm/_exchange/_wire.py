@@ -121,6 +121,8 @@ class Wire:
         stamps = self.session.wait(self._line)
         if self._stamped and any(stamp != self._stamp for stamp in stamps.values()):
             self._compare(list(stamps.values()))
+        if self._stamped:
+            self.session.notes.hear_levels(self._stamp, stamps.values())
         self.session.network.bytes_sent += self.routes[self._entry].num_links * self.row_bytes
         rows = self._rows[self._entry][self._turn]
         if self._tally is not None:

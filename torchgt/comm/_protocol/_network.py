@@ -2,8 +2,9 @@
 
 import contextlib
 import json
+import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ from ._roll_call import Advice, roll_call
 _LONGEST = 2**24
 
 
+def relative(own: Sequence[float], weights: Sequence[float]) -> list[float]:
+    """Some of `weights`, over the mean of all. Equal weights give exactly 1."""
+    largest = max(weights)
+    mean = math.fsum(each / largest for each in weights) / len(weights)
+    return [each / largest / mean for each in own]
+
+
 class Network:
     """The inside of a `Communicator`, for the rest of the package.
 
@@ -32,9 +40,10 @@ class Network:
         sessions: The open ones that span several ranks.
         unusable: Why it can no longer be used, once that is so.
         is_open: Whether nodes come and go, and step at their own pace.
+        is_elastic: Whether the number of its places may change during a run.
     """
 
-    is_open = False
+    is_open = is_elastic = False
 
     def __init__(
         self, weights: Mixing, control: Transport, stacked: bool, conditions: Conditions | None
@@ -66,6 +75,17 @@ class Network:
         """In how many rounds news from any node reaches all, even if links have failed."""
         weights = self.weights
         return weights.rounds_to_reach_all if self.conditions is None else weights.num_nodes * weights.period
+
+    def name(self, nodes: Iterable[int]) -> str:
+        return name_nodes(nodes)
+
+    def relative_weights(self, own: Sequence[float]) -> list[float]:
+        """The weights of the nodes held here, over the mean of all. In lockstep it is a collective."""
+        everyone = [weight for each in self.gather(list(own), "step").values() for weight in each]
+        return relative(own, everyone)
+
+    def note_failure(self, reason: str) -> None:
+        """This node is about to stop, and no session can tell the others why."""
 
     def name_ranks(self, ranks: Iterable[int]) -> str:
         return name_nodes(node for rank in ranks for node in self._nodes_of(rank))

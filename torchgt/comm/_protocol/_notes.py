@@ -1,11 +1,14 @@
 """What each message says of its sender, so that nodes notice a difference without a collective."""
 
+import collections
 import dataclasses
+import math
 import struct
 from collections.abc import Callable, Iterable
 
 _NEVER = 2**62
-_NOTE = struct.Struct("<qI2Iq4x")
+_NOTE = struct.Struct("<qI2Iq4x")  # the last four bytes are the levels
+_LEVELS, _STEPS_TO_DOUBLE, _ZERO = struct.Struct("<2h"), 16, -(2**15)
 
 
 @dataclasses.dataclass
@@ -23,6 +26,9 @@ class Notes:
         settings: Two checksums that should be equal on all nodes.
         unlike: Neighbors' settings that were not this node's, each with the round. The owner empties it.
         stop: The earliest round that some node has asked all not to begin.
+        levels: Two sizes, in which this node should not be far above its neighbors.
+        compared: For each exchange, the levels that it sent and the highest that it heard. The owner empties
+            it.
     """
 
     history: int = 0
@@ -31,6 +37,10 @@ class Notes:
     settings: tuple[int, ...] = (0, 0)
     unlike: list[tuple[int, list[int]]] = dataclasses.field(default_factory=list)
     stop: int = _NEVER
+    levels: tuple[float, ...] = (0.0, 0.0)
+    compared: collections.deque[tuple[list[float], list[float]]] = dataclasses.field(
+        default_factory=lambda: collections.deque(maxlen=64)
+    )
 
     @property
     def is_unsettled(self) -> bool:
@@ -38,7 +48,28 @@ class Notes:
         return self.due >= self.round
 
     def pack(self) -> bytes:
-        return _NOTE.pack(self.due, self.history, *self.settings, self.stop)
+        return (
+            _NOTE.pack(self.due, self.history, *self.settings, self.stop)[: -_LEVELS.size]
+            + self.pack_levels()
+        )
+
+    def pack_levels(self) -> bytes:
+        return _LEVELS.pack(
+            *(round(_STEPS_TO_DOUBLE * math.log2(each)) if each else _ZERO for each in self.levels)
+        )
+
+    def hear_levels(self, sent: bytes, heard: Iterable[bytes]) -> None:
+        """From stamps that end in `pack_levels`. A level that its sender has not set is zero."""
+        if any(self.levels):
+            own, *theirs = (
+                [
+                    0.0 if each == _ZERO else 2 ** min(each / _STEPS_TO_DOUBLE, 1000)
+                    for each in _LEVELS.unpack(stamp[-4:])
+                ]
+                for stamp in (sent, *heard)
+            )
+            if theirs:
+                self.compared.append((own, [max(each) for each in zip(*theirs, strict=True)]))
 
     def hear(self, sent: bytes, heard: Iterable[bytes], delay: Callable[[], int]) -> None:
         """Compare the neighbors' notes with the one that was sent in the same exchange.

@@ -130,6 +130,7 @@ class Session:
     def stop_all(self, error: FloatingPointError | Disagreement) -> NoReturn:
         """Raise, after telling the other nodes why, unless they can do without this one or cannot be told."""
         is_own = isinstance(error, FloatingPointError)
+        self.network.note_failure(str(error))
         if self.is_active and self.transport.checked and not (is_own and self.network.conditions):
             impatient = self.network.control.impatient(_SECONDS_TO_TELL)
             with contextlib.suppress(CommunicationError), impatient, self.leaving():

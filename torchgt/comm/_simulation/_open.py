@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import networkx as nx
 
 from ..._utils._arguments import as_integer, as_number, check_choice
+from .._p2p.protocol._register import Register
 from .._p2p.training._member import Member
 from .._p2p.training._open_communicator import TIMEOUT, OpenCommunicator, Terms
 from .._transports._threads import Cancelled, World
@@ -196,7 +197,7 @@ class _Run:
         known = running[:1] if is_first else internet.draws.sample(running, min(len(running), _SEEDS))
         internet.hosts[node] = host = Host(internet, node, len(self._workers), self._step_times[node])
         own, *seeds = (f"{name}:{PORT}" for name in (host.name, *known))
-        member = self._terms.member(node, host, [own, *seeds], (own,), True, internet.draws)
+        member = self._terms.member(node, host, [own, *seeds], (own,), True, internet.draws, Register)
         comm = SimulatedCommunicator(self._terms, member, lambda: internet.now - (self._origin or 0.0))
 
         def live(comm: Any) -> None:

@@ -82,7 +82,7 @@ class _End:
             host.hang_up(self)
         else:
             host.ends[self] = None
-            host.listener.received(self, frame, sender.name)
+            host.listener.received(self, frame, sender.name, "")
         host.react()
 
 
@@ -124,7 +124,7 @@ class Host:
     def is_one_host(self, address: str) -> bool:
         return True
 
-    def dial(self, address: str) -> Hashable:
+    def dial(self, address: str, key: str) -> Hashable:
         own, target = (
             _End(self),
             self.internet.hosts.get(int(_addresses.split(address)[0].removeprefix("node-"))),

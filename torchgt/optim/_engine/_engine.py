@@ -178,6 +178,8 @@ class Engine:
             return 0
         self.network.check_usable()
         self.join()
+        if self.transform.weights is not None:
+            return 0
         self.schedule.send(self.steps, True)
         if taken := estimator.run(Step(self, index=index), count, compiled):
             compiled.count_bytes(self.steps, taken)
@@ -233,9 +235,13 @@ class Engine:
         """Before this layout's first message, make it known, and settle the parameters that it leaves out."""
         session, schedule, pending = self.session, self.schedule, self.restarts.pending
         if schedule.phase is Phase.UNJOINED or not (session.is_active or self.network.is_open):
-            announce(self.method, session, self.store, schedule, self.tiles, pending, self.steps)
+            announce(
+                self.method, session, self.store, schedule, self.tiles, self.transform, pending, self.steps
+            )
             session.notes = pending.notes
             self.store.adopt(self._usage.values | (schedule.early.values if schedule.early else {}))
+        if self.network.is_open:  # where their mean changes as nodes come and go
+            self.transform.weigh(self.network.relative_weights(self.method.weights))
         if pending.frozen:
             average_frozen(self.network, pending.frozen)
             pending.frozen = []

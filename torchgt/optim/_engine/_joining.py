@@ -5,6 +5,7 @@ from .._guards._agreement import agree, describe, may_overlap, summarize
 from .._guards._settings import TrainingSession
 from .._interface._store import Store
 from .._method import Method
+from .._transforms import Transform
 from ._restarts import Pending
 from ._schedule import Phase, Schedule
 from ._tiles import Tiles
@@ -16,6 +17,7 @@ def announce(
     store: Store,
     schedule: Schedule,
     tiles: Tiles,
+    transform: Transform,
     pending: Pending,
     steps: int,
 ) -> None:
@@ -40,6 +42,7 @@ def announce(
     for channel in schedule.channels:
         channel.join()
     schedule.overlaps = method.overlap and may_overlap(session)
+    transform.weigh(network.relative_weights(method.weights))
     if steps == 0:
         session.require_equal_settings(store)
     same = settle()

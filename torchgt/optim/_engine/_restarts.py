@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...comm._exchange._channel import Channel
 from ...comm._protocol._notes import Notes
+from .._interface._local import shared
 from .._interface._store import Store
 
 
@@ -33,7 +34,7 @@ class Pending:
         trained = dict.fromkeys([*self.frozen, *(param for param in before if param not in untrained)])
         return Pending(
             edited=[param for param in self.edited if param in active],
-            frozen=[param for param in trained if param not in active],
+            frozen=[param for param in shared(trained) if param not in active],
             untrained=[param for param in after if param not in trained],
             notes=dataclasses.replace(self.notes),
         )

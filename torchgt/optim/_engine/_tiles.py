@@ -111,7 +111,8 @@ class Tiles:
             self._store.steady("skipped", step.skipped),
         )
         if self.fuser:
-            self.fuser.begin([*map(self._transform.settings, step.segments), *clipper.limits])
+            settings = map(self._transform.settings, step.segments)
+            self.fuser.begin([*settings, *clipper.limits, self._transform.weights is None])
         while clipper.limits:
             found = [tile.measure(step, params, gradients, self._is_simple) for tile in self._cut]
             if norms := [each for each in found if each is not None]:

@@ -8,7 +8,7 @@ import sys
 from typing import Any
 
 from ...comm._communicator import network_of
-from . import _accelerate, _adalora, _trainers
+from . import _accelerate, _adalora, _opacus, _trainers
 from ._networked import note, optimizers
 
 
@@ -20,9 +20,17 @@ def adapt(optimizer: Any) -> None:
             _accelerate.adapt(accelerate)
         if adalora := sys.modules.get("peft.tuners.adalora.layer"):
             _adalora.adapt(adalora.RankAllocator)
+        if private := _private_optimizer():
+            _opacus.adapt(private)
 
 
 def before_step(optimizer: Any) -> None:
     adapt(optimizer)  # a library may have been imported since
     if optimizer in optimizers:
         _trainers.check(optimizer)
+        if private := _private_optimizer():
+            _opacus.check(optimizer, private)
+
+
+def _private_optimizer() -> Any:
+    return getattr(sys.modules.get("opacus.optimizers.optimizer"), "DPOptimizer", None)

@@ -42,6 +42,7 @@ def agree(
     options = {**description["option"], "same_start": same_start}
     whole = {**description, "option": options, "number of parameters just frozen": just_frozen}
     same = session.open(whole, layout.device, start.digest)
+    session.outliers.compare_first_rates()
     if layout.shards:
         place = {"node's number": network.nodes[0], "topology": network.weights.digest, "step": session.step}
         options = options | {"max_grad_norm": max_grad_norm}

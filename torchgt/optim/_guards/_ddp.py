@@ -6,13 +6,13 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..._utils._owners import live_modules
+from ..._utils._owners import live_objects
 from ..._utils._warn import warn
 
 
 def warn_of_ddp(params: Iterable[Tensor], ranks: Iterable[int]) -> None:
     ids = set(map(id, params))
-    for wrapper in live_modules(DistributedDataParallel):
+    for wrapper in live_objects(DistributedDataParallel):
         if not hasattr(wrapper, "reducer") or ids.isdisjoint(map(id, wrapper.parameters())):
             continue
         if len(shared := set(dist.get_process_group_ranks(wrapper.process_group)) & set(ranks)) > 1:

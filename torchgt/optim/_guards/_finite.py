@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils._arguments import name_nodes
 from ..._utils._devices import copies_later, upload
 from ..._utils._memory import holds_values
 from ..._utils._warn import warn
@@ -32,9 +31,10 @@ class FiniteGuard:
     device, and a warning or error comes at a later step, once a copy of the record has arrived by itself.
     """
 
-    def __init__(self, policy: str, store: Store, session: TrainingSession) -> None:
+    def __init__(self, policy: str, store: Store, session: TrainingSession, is_local: bool = False) -> None:
         self._policy, self._store, self._session = policy, store, session
-        self._nodes, self._has_neighbors = session.network.nodes, session.network.weights.num_nodes > 1
+        self._nodes, self._name = session.network.nodes, session.network.name
+        self._has_neighbors = session.network.weights.num_nodes > 1 and not is_local
         limits = torch.finfo(store.layout.dtype)
         self._most, self._leap = math.sqrt(limits.max) / _ROOM, _ROUNDING / limits.eps
         self._reports = 0
@@ -47,6 +47,12 @@ class FiniteGuard:
 
     def inspect(self, norms: Tensor, step: int, found_inf: Any) -> Tensor | None:
         """Given the gradients' `[nodes, 1]` norms, the mask of nodes to skip, or None if known to be none."""
+        skipped = self._inspect(norms, step, found_inf)
+        if self._has_neighbors:
+            self._session.outliers.note_gradient(norms, skipped)
+        return skipped
+
+    def _inspect(self, norms: Tensor, step: int, found_inf: Any) -> Tensor | None:
         self._next = None
         if shards := self._store.layout.shards:  # all must skip, or none
             norms = shards.sum(norms.square()).sqrt_()
@@ -106,7 +112,7 @@ class FiniteGuard:
         steps = self._found(record[:, 0])
         self._session.stop_all(
             FloatingPointError(
-                f"the parameters of {name_nodes(steps)} are not finite (NaN or inf) at step "
+                f"the parameters of {self._name(steps)} are not finite (NaN or inf) at step "
                 f"{max(steps.values())}, and were kept from the other nodes. If the run has diverged, lower "
                 "lr. Otherwise check what writes to them there, and resume from a checkpoint"
             )
@@ -118,13 +124,13 @@ class FiniteGuard:
         if left_out:
             self._session.stop_all(
                 FloatingPointError(
-                    f"the gradient of {name_nodes(left_out)} is not finite at step {max(left_out.values())}, "
+                    f"the gradient of {self._name(left_out)} is not finite at step {max(left_out.values())}, "
                     f"as in {_MOST_SKIPPED} recent steps before it, so its data is being left out. Check "
                     "that node's data for NaN or inf. If it has none, the run has diverged: lower lr"
                 )
             )
         flaw = "is not finite (NaN or inf)" if ruinous else "is thousands of times larger than any before"
-        what = f"the gradient of {name_nodes(steps)} {flaw} at step {max(steps.values())}"
+        what = f"the gradient of {self._name(steps)} {flaw} at step {max(steps.values())}"
         if ruinous:
             advice = f"A norm above {self._most:.0e} counts as inf. {advice}"
         if ruinous and self._policy == "raise":

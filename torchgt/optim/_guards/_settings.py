@@ -12,6 +12,7 @@ from ...comm._protocol._network import Network
 from ...comm._protocol._session import Session
 from .._interface._sharded import SHARDING_ADVICE
 from .._interface._store import Store
+from ._outliers import Outliers
 
 _ADVICE = SHARDING_ADVICE | {
     "overlap": ("On NCCL it must be equal everywhere", ()),
@@ -52,8 +53,9 @@ class TrainingSession(Session):
         "on all"
     )
 
-    def __init__(self, network: Network, name: str, local_steps: int) -> None:
+    def __init__(self, network: Network, name: str, local_steps: int, inner: str = "") -> None:
         super().__init__(network)
+        self.outliers = Outliers(self, name, inner or name)
         self._name, self._local_steps = name, local_steps
         self._recent = [collections.deque[int](maxlen=2 * _LAG + 1) for _ in _DIFFERING]
         self._strikes: list[set[int]] = [set() for _ in _DIFFERING]

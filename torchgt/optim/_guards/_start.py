@@ -16,6 +16,7 @@ from ...comm._collectives import first
 from ...comm._errors import Disagreement
 from ...comm._protocol._network import Network
 from .._interface._layout import Layout, Segment
+from .._interface._local import is_local
 
 _UNRELATED = 0.5  # of a squared distance to a squared norm. Independent random weights give 2
 
@@ -119,7 +120,11 @@ class Start:
             given = {*layout.params, *frozen.values()}
             for number, model in enumerate(models.holding(layout.params, self._began)):
                 named = named_parameters_of(model).items()
-                frozen |= {f"{number}.{name}": p for name, p in named if not (p.requires_grad or p in given)}
+                frozen |= {
+                    f"{number}.{name}": p
+                    for name, p in named
+                    if not (p.requires_grad or p in given or is_local(p))
+                }
         own = {name: _identify(param).split(" = ") for name, param in frozen.items() if _is_plain(param)}
         if held := list(self._differing(own).values()):
             common = [name for name in held[0] if len({each.get(name, [""])[0] for each in held}) == 1]

@@ -15,6 +15,7 @@ from ..._utils import _sharding
 from ..._utils._devices import has_float64
 from ..._utils._memory import holds_values
 from ...comm._protocol._network import Network
+from ._local import is_local
 from ._sharded import shards_of_parameters
 from ._window import Window, within
 
@@ -57,8 +58,12 @@ def trainable(groups: Sequence[Mapping[str, Any]]) -> list[Tensor]:
 
 
 def is_trainable(param: Tensor) -> bool:
-    """A lazy module's parameter joins the run once it has values."""
-    return param.requires_grad and not is_lazy(param)
+    """Together with the other nodes. A lazy module's parameter joins the run once it has values."""
+    return param.requires_grad and not (is_lazy(param) or is_local(param))
+
+
+def trains_locally(param: Tensor) -> bool:
+    return is_local(param) and param.requires_grad and not is_lazy(param)
 
 
 def signature(
@@ -85,6 +90,7 @@ class Layout:
 
     Args:
         cohorts: A number for each parameter, equal for those that joined the run together.
+        of_local: Lay out those that `keep_local` has marked. Otherwise they are not even counted.
 
     Attributes:
         labels: The names that the user gave with the parameters, if any.
@@ -100,6 +106,7 @@ class Layout:
         cohorts: Mapping[Tensor, int],
         network: Network,
         dtype: torch.dtype = torch.float32,
+        of_local: bool = False,
     ) -> None:
         self.cohorts = cohorts
         self.rows = len(network.nodes)
@@ -116,7 +123,8 @@ class Layout:
         numbers = itertools.count()
         for group in groups:
             self.labels.update(zip(group["params"], group.get("param_names", ()), strict=False))
-            for cohort, run in itertools.groupby(group["params"], key=cohorts.get):
+            own = (param for param in group["params"] if is_local(param) == of_local)
+            for cohort, run in itertools.groupby(own, key=cohorts.get):
                 params, first = list(run), self.size
                 for param in params:
                     name = f"parameter {next(numbers)}"

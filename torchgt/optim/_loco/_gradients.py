@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._utils._compiling import repays_compiling, with_threads
 from ..._utils._internals import add_all, count_writes, scale_all
 from ..._utils._memory import holds_values
-from ..._utils._sharding import local
+from ..._utils._sharding import local, local_gradient
 from .._clipping import Limit, as_rows, over_shards, total_norms
 from .._guards._finite import FiniteGuard
 from ._state import State
@@ -41,7 +41,7 @@ class Gradients:
 
     @contextlib.contextmanager
     def corrected(
-        self, step: int, limits: Sequence[Limit], grad_scale: Any, found_inf: Any
+        self, step: int, limits: Sequence[Limit], kept: Sequence[Tensor], grad_scale: Any, found_inf: Any
     ) -> Iterator[bool]:
         """Within the block, `.grad` is ready for the inner optimizer. Gives whether that should step."""
         params = self._layout.params
@@ -54,14 +54,23 @@ class Gradients:
         ):
             self._spares_grad = True  # this loop steps along one gradient again and again
         try:
-            yield self._prepare(step, limits, grad_scale, found_inf)
+            yield self._prepare(
+                step,
+                limits,
+                {p: g for p in kept if (g := local_gradient(p)) is not None},
+                grad_scale,
+                found_inf,
+            )
         finally:
             for param, gradient in zip(params, given, strict=True):
                 if param.grad is not gradient:
                     param.grad = gradient
         self._last = None if first is None else (weakref.ref(first), count_writes(first))
 
-    def _prepare(self, step: int, limits: Sequence[Limit], grad_scale: Any, found_inf: Any) -> bool:
+    def _prepare(
+        self, step: int, limits: Sequence[Limit], kept: dict[Tensor, Tensor], grad_scale: Any, found_inf: Any
+    ) -> bool:
+        """`kept` has the local parameters' gradients, which get no correction, and a norm of their own."""
         layout, state = self._layout, self._state
         for number, param in enumerate(layout.params):
             if param.grad is not None:
@@ -72,21 +81,29 @@ class Gradients:
                 param.grad = torch.zeros_like(param)
         own = {number: each for number, each in enumerate(layout.gradients()) if each is not None}
         if grad_scale is not None:
-            scale_all([*own.values()], grad_scale.to(layout.device).reciprocal())
+            scale_all([*own.values(), *kept.values()], grad_scale.to(layout.device).reciprocal())
         norms, samples = (
             (total_norms([*own.values()], layout), None) if self._horizon is None else self._correct(own)
         )
+        if kept:  # only whether they are finite counts
+            norms = norms + 0 * total_norms([*kept.values()], layout).to(norms.device)
         if (skipped := self._guard.inspect(norms, step, found_inf)) is not None and holds_values(skipped):
             if skipped.all():
                 return False
-            for gradient in own.values() if layout.rows > 1 else ():
+            for gradient in (*own.values(), *kept.values()) if layout.rows > 1 else ():
                 gradient.masked_fill_(_by_row(skipped, gradient), 0)
             norms = norms.masked_fill(skipped, 0)
             samples = None if samples is None else samples.masked_fill_(skipped, 0)
         if samples is not None:
             state.sums.add_(samples)
         for limit in limits:
-            self._clip(own, limit, norms if limit is limits[0] else None)
+            self._clip(
+                {layout.params[n]: each for n, each in own.items()},
+                limit,
+                norms if limit is limits[0] else None,
+            )
+            if kept:
+                self._clip(kept, limit, None)
         return True
 
     def _correct(self, own: dict[int, Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -124,13 +141,9 @@ class Gradients:
             squares += with_threads(gradient.size, correct, (gradient, *shared), place, signs[number])
         return torch.from_numpy(np.sqrt(squares)[:, None]).to(layout.dtype), samples
 
-    def _clip(self, own: dict[int, Tensor], limit: Limit, whole: Tensor | None) -> None:
+    def _clip(self, own: dict[Tensor, Tensor], limit: Limit, whole: Tensor | None) -> None:
         layout = self._layout
-        covered = [
-            g
-            for number, g in own.items()
-            if limit.params is None or id(layout.params[number]) in limit.params
-        ]
+        covered = [g for param, g in own.items() if limit.params is None or id(param) in limit.params]
         if limit.order is None:
             for gradient in covered:
                 gradient.clamp_(-limit.size, limit.size)

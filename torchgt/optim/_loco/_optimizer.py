@@ -16,10 +16,12 @@ from ..._utils._sharding import local
 from ...comm._communicator import Communicator, network_of
 from ...comm._default import expect_model_of, resolve
 from .. import _frameworks
-from .._base import Closure, Facts, NetworkOptimizer, parameters_of
+from .._base import Closure, Facts, NetworkOptimizer, note_start, parameters_of
 from .._clipping import Limit
 from .._guards._settings import TrainingSession
 from .._interface._layout import Layout, signature, trainable
+from .._interface._local import is_local, shared, stamp, stamp_afresh
+from .._options import node_weights
 from .._state_dict import reading
 from . import _inner, _saved
 from ._meeting import Settings
@@ -92,7 +94,7 @@ class GTLoCo(NetworkOptimizer):
                 if max_grad_norm == math.inf
                 else as_number("max_grad_norm", max_grad_norm, positive=True)
             )
-        self._local = Local(max_grad_norm, _weights(node_weight, comm), bool(offload), bool(same_start))
+        self._local = Local(max_grad_norm, node_weights(node_weight, comm), bool(offload), bool(same_start))
         self._set_up(optimizers, comm)
 
     def _set_up(self, optimizers: list[torch.optim.Optimizer], comm: Communicator) -> None:
@@ -111,7 +113,9 @@ class GTLoCo(NetworkOptimizer):
                 "faults or with on_failure='continue'. Use an open network, from torchgt.connect"
             )
         network.after_meetings(self._announce_changes)
-        self._session = TrainingSession(network, _saved.NAME, 1)
+        self._session = TrainingSession(
+            network, _saved.NAME, 1, ", ".join(type(each).__name__ for each in self._inner)
+        )
         self._run: Run | None = None
         self._signature: list[Any] = []
         self._attach(comm)
@@ -169,6 +173,7 @@ class GTLoCo(NetworkOptimizer):
             if self._run is not None:
                 self._session.network.check_may_change("parameters were added")
             each.add_param_group(param_group)
+            stamp_afresh()
             try:
                 self._layout(trainable(self.param_groups), Memory())
             except (TypeError, ValueError):
@@ -191,10 +196,13 @@ class GTLoCo(NetworkOptimizer):
             loss = None if closure is None else closure()
         with torch.no_grad(), self._session.network.stepping():
             run, calls, size = self._current_run(), self._clip_calls, self._local.max_grad_norm
+            if not self._session.outliers.check(self.param_groups):
+                return loss
             calls.undo()
             limits = calls.limits if size is None else [Limit(size), *calls.limits]
             scaling = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-            run.step(functools.partial(_call_all, [each.step for each in self._inner]), limits, scaling)
+            inner_step = functools.partial(_call_all, [each.step for each in self._inner])
+            run.step(inner_step, limits, scaling, list(filter(is_local, parameters_of(self))))
             calls.limits.clear()
         return loss
 
@@ -228,9 +236,10 @@ class GTLoCo(NetworkOptimizer):
                 kept = set(active)
                 memory.rounds, memory.frozen = (
                     None,
-                    [p for p in (*memory.frozen, *memory.params) if p not in kept],
+                    [p for p in shared([*memory.frozen, *memory.params]) if p not in kept],
                 )
             self._install(self._build(active, memory))
+            self._session.outliers.follow(active)
         assert self._run is not None
         return self._run
 
@@ -251,6 +260,7 @@ class GTLoCo(NetworkOptimizer):
             for own, given in pairs:
                 own.update(given)
             self._install(run)
+            note_start(self)
 
         return install
 
@@ -268,7 +278,8 @@ class GTLoCo(NetworkOptimizer):
         return self._run is not None
 
     def _facts(self) -> Facts:
-        return Facts(_saved.NAME, dataclasses.asdict(self._settings), self._local.max_grad_norm, False, None)
+        options, local = dataclasses.asdict(self._settings), self._local
+        return Facts(_saved.NAME, options, local.max_grad_norm, False, None, local.weights)
 
     def _steps(self) -> int:
         return self._run.steps if self._run else 0
@@ -289,14 +300,17 @@ class GTLoCo(NetworkOptimizer):
             load_inner()  # which replaces the groups, so the next step builds on those
             self._install(run)
             self._signature = []
+            note_start(self)
 
         return install
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"parts": (self._settings, self._local, self._inner, self.comm), "saved": self._encode()}
+        parts = self._settings, self._local, self._inner, self.comm
+        return {"parts": parts, "saved": self._encode(), "local": list(filter(is_local, parameters_of(self)))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._settings, self._local, optimizers, comm = state["parts"]
+        stamp(state["local"])
         self._set_up(optimizers, comm)
         self.load_state_dict(state["saved"])
 
@@ -309,11 +323,3 @@ class GTLoCo(NetworkOptimizer):
 def _call_all(methods: Sequence[Callable[[], object]]) -> None:
     for method in methods:
         method()
-
-
-def _weights(given: Any, comm: Communicator) -> tuple[float, ...]:
-    rows, is_several = len(comm.nodes), isinstance(given, list | tuple) or getattr(given, "shape", ()) != ()
-    each = list(given) if is_several else [given] * rows
-    if len(each) != rows:
-        raise ValueError(f"node_weight has {len(each)} numbers, but this process holds {rows} of the nodes")
-    return tuple(as_number("node_weight", weight, positive=True) for weight in each)

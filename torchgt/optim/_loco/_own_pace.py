@@ -31,7 +31,8 @@ class OwnPace:
         self._norms: dict[int, list[Tensor]] = {}
         self._rotated: dict[int, Tensor] = {}  # of the last card alone, by its seed
         self._distances: dict[int, float] = {}
-        self._reach = _REACH + 2 * math.isqrt(network.weights.num_nodes) + network.weights.rounds_to_reach_all
+        places = network.member.peer.settings.num_nodes  # the same on all nodes, even as members are added
+        self._reach = _REACH + 2 * math.isqrt(places) + network.weights.rounds_to_reach_all
         self._pairs: Pairs | None = None
         self._step = 0
 

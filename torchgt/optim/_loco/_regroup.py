@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import _moments
-from .._base import parameters_of, prepare_load, steps_of
-from .._state_dict import KEY
+from .._base import prepare_load, shared_parameters_of, steps_of
+from .._state_dict import KEY, shared_numbers
 from ._optimizer import GTLoCo
 
 
@@ -26,23 +26,30 @@ def _split(optimizer: GTLoCo, saved: Mapping[str, Any]) -> tuple[_moments.Moment
     about, own = saved[KEY], optimizer.state_dict()[KEY]
     if about["inner_types"] != own["inner_types"]:
         raise ValueError(f"this state is of GTLoCo around {about['inner_types']}, not {own['inner_types']}")
-    moments, rest = {}, dict[int, dict[str, Any]]()
+    moments, rest, numbers = {}, dict[int, dict[str, Any]](), shared_numbers(saved)
     for number, entry in saved["state"].items():
-        if any(isinstance(value, Tensor) and type(value) is not Tensor for value in entry.values()):
+        if number not in numbers or any(
+            isinstance(value, Tensor) and type(value) is not Tensor for value in entry.values()
+        ):
             continue  # a quantized state starts afresh too
         shape = about["state"][number]["anchor"].shape if number in about["state"] else None
         for name, value in entry.items():
             if isinstance(value, Tensor) and value.is_floating_point() and value.shape == shape:
-                moments[number, name] = value
+                moments[numbers[number], name] = value
             else:
-                rest.setdefault(number, {})[name] = value
-    plain = {"state": rest, "groups": saved["param_groups"], "inner": about["inner"], "step": about["step"]}
+                rest.setdefault(numbers[number], {})[name] = value
+    plain = {
+        "state": rest,
+        "groups": _moments.options_of(saved["param_groups"]),
+        "inner": about["inner"],
+        "step": about["step"],
+    }
     return moments, plain
 
 
 @_moments.node_shape.register
 def _node_shape(optimizer: GTLoCo, number: int, name: str) -> torch.Size:
-    return parameters_of(optimizer)[number].shape[optimizer.comm.stacked :]
+    return shared_parameters_of(optimizer)[number].shape[optimizer.comm.stacked :]
 
 
 @_moments.prepare.register
@@ -52,9 +59,12 @@ def _prepare(
     if active is not None:
         groups = _moments.options_of(plain["groups"])
         return optimizer._take_over(groups, int(plain["step"]), active)  # noqa: SLF001
-    params, state = parameters_of(optimizer), {number: dict(each) for number, each in plain["state"].items()}
+    own, params = optimizer.state_dict(), shared_parameters_of(optimizer)
+    numbers = list(shared_numbers(own))
+    state = {number: entry for number, entry in own["state"].items() if number not in numbers}
+    state |= {numbers[number]: dict(each) for number, each in plain["state"].items()}
     for (number, name), value in moments.items():
-        state.setdefault(number, {})[name] = (
+        state.setdefault(numbers[number], {})[name] = (
             value.to(params[number].dtype).expand_as(params[number]).contiguous()
         )
     fresh = {
@@ -65,5 +75,5 @@ def _prepare(
         "values": {},
         "rounds": None,
     }
-    about = optimizer.state_dict()[KEY] | fresh
-    return prepare_load(optimizer, {"state": state, "param_groups": plain["groups"], KEY: about})
+    groups = [group | given for group, given in zip(own["param_groups"], plain["groups"], strict=True)]
+    return prepare_load(optimizer, {"state": state, "param_groups": groups, KEY: own[KEY] | fresh})

@@ -96,8 +96,18 @@ class Run:
         )
         return Memory(self.steps, params, self._frozen, self._local.weights, self.moved, state.values, rounds)
 
-    def step(self, inner_step: Callable[[], None], limits: Sequence[Limit], scaling: tuple[Any, Any]) -> None:
-        """It waits for the partners first, so that a step which fails for want of one changes nothing."""
+    def step(
+        self,
+        inner_step: Callable[[], None],
+        limits: Sequence[Limit],
+        scaling: tuple[Any, Any],
+        local: Sequence[Tensor],
+    ) -> None:
+        """It waits for the partners first, so that a step which fails for want of one changes nothing.
+
+        Args:
+            local: The inner optimizer's parameters that stay on this node.
+        """
         self._gradients.check()
         self._session.network.check_usable()
         self.join()
@@ -107,11 +117,14 @@ class Run:
             self._state.sums.zero_()
             self.moved = False
         self._rounds.receive(self.steps)
-        with self._gradients.corrected(self.steps, limits, *scaling) as is_sound:
+        with self._gradients.corrected(self.steps, limits, local, *scaling) as is_sound:
             if is_sound:
                 inner_step()
         self._guard.commit()
+        if not self._session.outliers.note_stride(is_own=True):
+            return
         self._rounds.advance(self.steps)
+        self._session.outliers.note_move()
         self.steps = self._session.step = self.steps + 1
         self._guard.warn()
 

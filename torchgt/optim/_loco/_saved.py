@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from ..._utils._sharding import describe, is_sharded, local, placed, placement_of
 from ...comm._communicator import Communicator
 from .._base import parameters_of
-from .._state_dict import KEY, check_options, check_origin, check_sizes, origin, plain
+from .._state_dict import KEY, check_options, check_origin, check_sizes, local_numbers, origin, plain
 from . import _inner
 from ._meeting import Settings
 from ._run import Memory
@@ -44,6 +44,7 @@ def encode(memory: Memory, optimizers: Optimizers, settings: Settings, comm: Com
         "moved": memory.moved,
         "values": memory.values,
         "rounds": memory.rounds if list(memory.params) == [p for p in number if p in memory.params] else None,
+        **local_numbers(_parameters(optimizers)),
     }
     for index, entry in saved["state"].items():  # each rank saves its own shard of the inner state
         for name in [name for name, value in entry.items() if is_sharded(value)]:

@@ -37,6 +37,8 @@ class GTSGD(SGDLike):
             communicating, or "raise" `FloatingPointError`, which makes the host wait for a GPU at each step.
         same_start: At the first step, nodes whose parameters differ take node 0's, as under DDP. With False,
             each starts from its own. The rows of stacked nodes always do.
+        node_weight: How much this node's loss counts, such as the size of its data set. The optimum is that
+            of the weighted mean of the losses. When stacked, one number, or one for each node held.
         maximize: As in torch.
         fused: Compile a large model's step into a few kernels. By default that is done on CUDA, unless
             `foreach` is given. The results are the same up to rounding.

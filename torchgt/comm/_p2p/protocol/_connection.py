@@ -8,7 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ._messages import Card, Cards, Chunk, Goodbye, Letter, Malformed, Parcel, Reply, Status, Update, encode
+from ._messages import (
+    CHUNK,
+    Card,
+    Cards,
+    Chunk,
+    Goodbye,
+    Letter,
+    Malformed,
+    Parcel,
+    Reply,
+    Status,
+    Update,
+    encode,
+)
 from ._window import Window
 
 BEAT_SECONDS = 0.25
@@ -16,6 +29,8 @@ WINDOW = 48  # frames that the other end has yet to acknowledge
 _ACKNOWLEDGE_EVERY = WINDOW // 4
 FEW = 16  # cards, up to which each is passed on and acted on at once
 _SECONDS_A_CARD = 0.001
+_LONGEST_BACKLOG = 1024  # parcels. A node that asks for more without taking them is no correct one
+_GROWTH = 16  # of a buffer whose size rests on the sender's word alone
 
 
 @dataclasses.dataclass(eq=False)
@@ -51,7 +66,8 @@ class Incoming:
 class Connection:
     """Attributes:
     address: The address that was dialed, or None if the other end called.
-    peer: The other process's id, once greetings have been exchanged.
+    peer, node: The other process's id and place, once greetings have been exchanged.
+    key: The public key that the other end has proved to be its own.
     name: The same at both ends.
     skew: How far its clock is ahead of this one's.
     heard, advanced: When the last frame came, and when a parcel last got further in either direction.
@@ -65,9 +81,9 @@ class Connection:
     incoming: It outlasts the connection if it is a reply, which can then be resumed.
     """
 
-    def __init__(self, handle: Hashable, address: str | None, name: str, now: float) -> None:
-        self.handle, self.address, self.name = handle, address, name
-        self.peer, self.skew, self.is_closed = "", 0.0, False
+    def __init__(self, handle: Hashable, address: str | None, key: str, name: str, now: float) -> None:
+        self.handle, self.address, self.key, self.name = handle, address, key, name
+        self.peer, self.node, self.skew, self.is_closed = "", -1, 0.0, False
         self.opened = self.heard = self.advanced = self._spoke = now
         self.awaited, self.payload = -math.inf, 0
         self.status: Status | None = None
@@ -85,7 +101,7 @@ class Connection:
         self._told: tuple[Any, ...] = ()
         self._owes_word, self._cards_due = False, now
         self._has_sent_all = False
-        self._window = Window()
+        self.window = Window()
         self._outbox: collections.deque[Outgoing] = collections.deque()
         self._unconfirmed: collections.deque[tuple[int, Parcel]] = collections.deque()
 
@@ -122,7 +138,7 @@ class Connection:
         is_due = now >= self._cards_due or len(cards) <= FEW or own in self.cards or not self._has_sent_all
         is_due = is_due or any(_is_awaited(each.header) for each in self._outbox)
         while self.cards and self._room() and is_due:
-            lines, room, self._cards_due = [], self._window.frame, now + len(cards) * _SECONDS_A_CARD
+            lines, room, self._cards_due = [], self.window.frame, now + len(cards) * _SECONDS_A_CARD
             while self.cards and room > 0:
                 if card := cards.get(self.cards.popitem()[0]):
                     lines.append(card.line)
@@ -135,9 +151,9 @@ class Connection:
         if owed or now - self._spoke >= BEAT_SECONDS or (told != self._told and self._room()):
             self._told, self._reported, self._spoke, self._owes_word = told, self.received, now, False
             yield self._count(encode(Status(self.received, *told[:3], work, *news)))
-        while self._outbox and self._room() and (room := self._window.room()):
+        while self._outbox and self._room() and (room := self.window.room()):
             frame, size = (parcel := self._outbox[0]).next_frame(room)
-            self._window.note_sent(number := self._sent + 1, size, now)
+            self.window.note_sent(number := self._sent + 1, size, now)
             self._note_advance(parcel.header, now)
             self.payload += size
             if not parcel.buffers:
@@ -154,11 +170,13 @@ class Connection:
         """Count a frame that has come since the greetings."""
         self.received += 1
         self.heard = now
+        if len(self._outbox) > _LONGEST_BACKLOG:
+            raise Malformed("more requests than it took answers to")
         if type(message) is Status:
             if message.received > self._sent or message.used > self.posted:
                 raise Malformed("an acknowledgment of more than was sent")
             self.status, self.synced = message, self.synced or message.synced
-            self._window.note_received(message.received, now)
+            self.window.note_received(message.received, now)
             while self._unconfirmed and self._unconfirmed[0][0] <= message.received:
                 self._unconfirmed.popleft()
 
@@ -175,7 +193,11 @@ class Connection:
         """Start to receive a parcel. One above the limit is passed over, and takes no memory."""
         if self.incoming is not None or header.size < 0:
             raise Malformed("a parcel inside another")
-        self.incoming = Incoming(header, np.empty(header.size, np.uint8) if header.size <= limit else None)
+        # The model bounds all but a collective's parts. They get their memory as their bytes come.
+        size = (
+            header.size if isinstance(header, Update | Letter | Reply) else min(header.size, _GROWTH * CHUNK)
+        )
+        self.incoming = Incoming(header, np.empty(size, np.uint8) if header.size <= limit else None)
 
     def fill(self, payload: memoryview) -> Incoming | None:
         """The parcel, once this payload has completed it."""
@@ -183,6 +205,9 @@ class Connection:
             raise Malformed("more bytes than were announced")
         start, parcel.filled = parcel.filled, parcel.filled + len(payload)
         if parcel.data is not None:
+            if parcel.filled > len(known := parcel.data):
+                parcel.data = np.empty(min(parcel.header.size, _GROWTH * len(known)), np.uint8)
+                parcel.data[:start] = known[:start]
             parcel.data.data[start : parcel.filled] = payload
         self._note_advance(parcel.header, self.heard)
         self._owes_word = True

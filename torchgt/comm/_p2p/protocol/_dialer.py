@@ -24,6 +24,7 @@ class Target:
         reached, answers: The id of the process that last answered, and how many calls in a row it has.
         need: That of the last call.
         cause, failing_since, repeats: Why the last call failed, and since when and how often they have so.
+        is_shut: That cause is that the other end would not admit this node.
     """
 
     failures: int = 0
@@ -36,6 +37,7 @@ class Target:
     answers: int = 0
     need: int = VISIT
     is_own: bool = False
+    is_shut: bool = False
 
 
 class Dialer:
@@ -63,9 +65,22 @@ class Dialer:
     def allows(self, node: int) -> bool:
         return self._allowed is None or node in self._allowed or node == self._roster.own.node
 
+    def follow_register(self) -> None:
+        """With a members file, the seeds are the other members' addresses."""
+        members, own = self._roster.register.members.values(), self._roster.own.node
+        addresses = (entry.address for entry in members if entry.address and entry.node != own)
+        self.seeds = {address: self.seeds.get(address) or Target() for address in addresses}
+
+    def _addresses_of(self, card: Card) -> Sequence[str]:
+        """A node with a members file calls no address but those in it."""
+        if not (register := self._roster.register).members:
+            return card.addresses
+        address = register.members[card.node].address if register.admits(card.node, card.key) else ""
+        return [address] if address else []
+
     def note_addresses(self, name: str, addresses: Sequence[str]) -> None:
         """A seed's name may stand for several nodes, so each of its addresses is called."""
-        if name in self.seeds and len(addresses) > 1:
+        if name in self.seeds and len(addresses) > 1 and not self._roster.register.members:
             known = self._aliases.get(name, {})
             self._aliases[name] = {each: known.get(each) or Target() for each in addresses}
 
@@ -120,7 +135,7 @@ class Dialer:
         self._targets = {
             card.id: self._targets.get(card.id) or Target()
             for card in others
-            if card.addresses and self.allows(card.node)
+            if self._addresses_of(card) and self.allows(card.node)
         }
         free = roster.of(key for key, each in self._targets.items() if not each.call and now >= each.due)
         is_settled = len(free) == len(self._targets) and self._allowed is None and not self.wanted
@@ -133,8 +148,8 @@ class Dialer:
             self._is_content = None if is_crowded or own.offer >= 0 else state
         self._draws.shuffle(free)
         for card in free if self._allowed is not None else self._choose(free, now):
-            target = self._targets[card.id]
-            yield target, card.addresses[target.failures % len(card.addresses)]
+            target, addresses = self._targets[card.id], self._addresses_of(card)
+            yield target, addresses[target.failures % len(addresses)]
 
     def _choose(self, free: list[Card], now: float) -> Iterator[Card]:
         roster, own = self._roster, self._roster.own
@@ -178,7 +193,7 @@ class Dialer:
                 return card
         return None
 
-    def ended(self, call: Connection, now: float, cause: str) -> Target | None:
+    def ended(self, call: Connection, now: float, cause: str, is_shut: bool = False) -> Target | None:
         """Note that a call was answered or has failed. Returns the seed, if this is news of one."""
         for target in self._all():
             if target.call is call:
@@ -189,7 +204,7 @@ class Dialer:
                 target.failures, target.reached = target.failures + 1, call.peer or target.reached
                 if cause != target.cause:
                     target.cause, target.failing_since, target.repeats = cause, now, 0
-                target.repeats += 1
+                target.repeats, target.is_shut = target.repeats + 1, is_shut
                 # Not at the first, as a node that is just shutting down ends a handshake too.
                 return (
                     target if target.repeats == 2 and self.seeds.get(call.address or "") is target else None

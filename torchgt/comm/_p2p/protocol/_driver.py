@@ -5,12 +5,19 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 HANDSHAKE_FAILED = "it ended the handshake, so it has another secret or release, or is no torchgt node"
+KEY_REFUSED = (
+    "it ended the handshake, so its members file lacks this site's key, or it has another key itself"
+)
 
 
 class Listener(Protocol):
-    """What a driver calls, from one thread at a time."""
+    """What a driver calls, from one thread at a time. Where all share a secret, every key is empty."""
 
-    def received(self, handle: Hashable, frame: bytes | memoryview, host: str) -> None: ...
+    def knows(self, key: str) -> bool: ...
+
+    def received(self, handle: Hashable, frame: bytes | memoryview, host: str, key: str) -> None:
+        """The handshake has proved that the sender holds the private key of this public one."""
+
     def closed(self, handle: Hashable, cause: str) -> None: ...
     def resolved(self, name: str, addresses: Sequence[str]) -> None: ...
     def flush(self) -> None: ...
@@ -40,7 +47,8 @@ class Driver(Protocol):
     def is_one_host(self, address: str) -> bool:
         """False for a name, which DNS may turn into several."""
 
-    def dial(self, address: str) -> Hashable: ...
+    def dial(self, address: str, key: str) -> Hashable:
+        """Only the holder of this key can answer."""
 
     def send(self, handle: Hashable, frame: bytes) -> bool:
         """Never blocks. False means that the connection is lost."""

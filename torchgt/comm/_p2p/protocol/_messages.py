@@ -8,18 +8,21 @@ import dataclasses
 import functools
 import json
 import math
+import re
 import typing
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from . import _addresses
 
-PROTOCOL = 4
+PROTOCOL = 5
 """Raise it with any change here. `Hello`'s first field and `Refusal` must stay, to tell a node of that."""
 
 CHUNK = 2**18
 LONGEST_FRAME = 2 * CHUNK
 LONGEST_TEXT = 2000
+_LONGEST_CARD = 2**16
+_ID = re.compile("[0-9a-f]{16}")
 
 Spot = tuple[int, int, int]
 """A point in the program that all nodes run: loops finished, a tag within the loop, and collectives made."""
@@ -45,6 +48,8 @@ class OtherProtocol(Malformed):
 @dataclasses.dataclass(frozen=True)
 class Hello:
     """Attributes:
+    id: It ends with the node's number, so that no card can give the process another.
+    run: The name that the user gave it.
     call: Counts the caller's calls, and so names the connection.
     need: How much the caller wants a link, and not only to trade cards: `VISIT`, `LINK` or `LAST_RESORT`.
     """
@@ -58,6 +63,7 @@ class Hello:
     dialed: str
     call: int = 0
     need: int = LINK
+    run: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +83,30 @@ class Refusal:
 
 
 @dataclasses.dataclass(frozen=True)
+class Exclusion:
+    """Some site's list of members lacks the receiver. Unlike a refusal, that may soon change."""
+
+    reason: str
+
+
+@dataclasses.dataclass(frozen=True)
 class Goodbye:
     pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Inquiry:
+    """In place of a `Hello`, it asks for the cards and a `Survey`, and claims no place."""
+
+    protocol: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """The name of the sender's run, and the ids of the processes that it counts as present."""
+
+    run: str
+    present: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +157,11 @@ class Card:
         receipts: For some links that it has lost, their names and how many frames had come over them.
         heir: The process to which it handed its correction before it left.
         proposal, decision: What it would like the run's length to be, and what that is. See `_length`.
+        key, file, refused: Its public key, a digest of its members file, and the processes which that lacks.
+        weight: Its `node_weight`, or 0 before it has one.
+        step, rate, delay: Its last step; and in bits per second and seconds, the best of its links.
+        levels, doubt: What others compare themselves with, and the last step at which it did. See `_verdict`.
+        flaw: Why it is left out, or has had to leave.
     """
 
     id: str
@@ -162,6 +195,16 @@ class Card:
     heir: str = ""
     proposal: int = -1
     decision: int = -1
+    key: str = ""
+    file: str = ""
+    refused: tuple[str, ...] = ()
+    weight: float = 0.0
+    step: int = 0
+    rate: float = 0.0
+    delay: float = 0.0
+    levels: tuple[tuple[str, float], ...] = ()
+    doubt: int = -1
+    flaw: str = ""
 
     @functools.cached_property
     def line(self) -> bytes:
@@ -305,7 +348,7 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
 
 
 KINDS: tuple[Any, ...] = (
-    *(Hello, Welcome, Refusal, Goodbye, Status, Card, Cards, Chunk),
+    *(Hello, Welcome, Refusal, Exclusion, Goodbye, Inquiry, Survey, Status, Card, Cards, Chunk),
     *(Update, Letter, Part, Result, Recall, Recalled, Request, Reply),
 )
 _NAMES = {kind: [field.name for field in dataclasses.fields(kind)] for kind in KINDS}
@@ -337,11 +380,20 @@ def decode(frame: bytes | memoryview) -> tuple[Any, memoryview]:
     if type(header) is not list or not header or type(header[0]) is not str or header[0] not in _READERS:
         raise Malformed("an unknown kind of message")
     (kind, readers), values = _READERS[header[0]], header[1:]
-    if kind is Hello and values and (protocol := readers[0](values[0])) != PROTOCOL:
+    if kind in (Hello, Inquiry) and values and (protocol := readers[0](values[0])) != PROTOCOL:
         raise OtherProtocol(protocol)
     if len(values) != len(readers):
         raise Malformed("the wrong number of fields")
     return kind(*[read(value) for read, value in zip(readers, values, strict=True)]), view[end:]
+
+
+def new_id(node: int, bits: int) -> str:
+    return f"{bits >> 12:013x}{node:03x}"
+
+
+def node_of(key: str) -> int:
+    """The place of the process that has this id, or -1 if it is no id."""
+    return int(key[-3:], 16) if _ID.fullmatch(key) else -1
 
 
 def cards_in(payload: memoryview) -> Iterator[Card]:
@@ -351,6 +403,10 @@ def cards_in(payload: memoryview) -> Iterator[Card]:
 @functools.lru_cache(4096)  # each neighbor passes on the same ones
 def _card(line: bytes) -> Card:
     card, _ = decode(len(line).to_bytes(4, "little") + line)
-    if type(card) is not Card or not all(map(_addresses.is_valid, card.addresses)):
-        raise Malformed("something other than a card, or an impossible address")
+    if type(card) is not Card or len(line) > _LONGEST_CARD:
+        raise Malformed("something other than a card")
+    if not (card.node == node_of(card.id) and all(map(_addresses.is_valid, card.addresses))):
+        raise Malformed("a card with another node's number, or an impossible address")
+    if min(card.weight, card.pace, card.rate, card.delay) < 0:
+        raise Malformed("a card with a negative weight or pace")
     return card

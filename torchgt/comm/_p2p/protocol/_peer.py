@@ -13,11 +13,12 @@ import torch
 from ...._utils._memory import memory_of
 from ..._errors import CommunicationError, Disagreement
 from . import _addresses, _messages
+from ._admission import Admission
 from ._collectives._archive import Archive
 from ._collectives._meetings import Meetings
 from ._connection import BEAT_SECONDS, FEW, Connection
 from ._dialer import Dialer
-from ._driver import HANDSHAKE_FAILED, Driver
+from ._driver import HANDSHAKE_FAILED, KEY_REFUSED, Driver
 from ._mail import Mail
 from ._messages import (
     LAST_RESORT,
@@ -25,8 +26,10 @@ from ._messages import (
     Card,
     Cards,
     Chunk,
+    Exclusion,
     Goodbye,
     Hello,
+    Inquiry,
     Letter,
     Malformed,
     OtherProtocol,
@@ -39,6 +42,7 @@ from ._messages import (
     Request,
     Spot,
     Status,
+    Survey,
     Ticks,
     Update,
     Welcome,
@@ -46,14 +50,15 @@ from ._messages import (
     decode,
     encode,
 )
-from ._roster import Roster, log, seniority
+from ._register import Register
+from ._roster import Roster, seniority
 
 _REVIEW_SECONDS = 0.1
 _CONTESTED_SILENCE = 3.0  # in which a holder must be heard from, once another claims its place
 _SAME_CLOCK = 15.0  # a greeting can be this long under way, so a smaller skew cannot be measured
 _BACKLOG_SECONDS = 1.0  # after a pause, in which what is heard may have been said long ago
 _LONGEST_REQUEST = 2**24
-_MOST_ADDRESSES, _MOST_RECEIPTS = 4, 16
+_MOST_ADDRESSES, _MOST_RECEIPTS, _CARDS_AT_ONCE = 4, 16, 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +67,7 @@ class Settings:
     allowed, topology: The places that this one may be linked to, or None for any; and a digest of all such.
     addresses: Where others can call this node, as far as it knows. With `advertised`, it learns no more.
     silence: The seconds after which a neighbor that says nothing is dropped.
+    register, key: Gives the register as it is now; and this node's public key, if that lists any.
     """
 
     node: int
@@ -72,6 +78,8 @@ class Settings:
     addresses: tuple[str, ...]
     advertised: bool
     silence: float
+    register: Callable[[], Register]
+    key: str
 
 
 class Peer:
@@ -85,10 +93,10 @@ class Peer:
 
     def __init__(self, driver: Driver, settings: Settings, draws: random.Random) -> None:
         self.driver, self.settings, self.draws = driver, settings, draws
-        own = Card(
-            f"{draws.getrandbits(64):016x}", settings.node, driver.date(), addresses=settings.addresses
-        )
-        self.roster = Roster(own, settings.num_nodes)
+        name = _messages.new_id(settings.node, draws.getrandbits(64))
+        own = Card(name, settings.node, driver.date(), addresses=settings.addresses, key=settings.key)
+        self.roster = Roster(own, settings.num_nodes, settings.register())
+        self.admission = Admission(self.roster, settings.register)
         self.connections: dict[Hashable, Connection] = {}
         self.links: dict[str, Connection] = {}
         is_own = {seed: seed in settings.addresses for seed in settings.seeds}
@@ -111,12 +119,19 @@ class Peer:
         self._in_company = math.inf  # when this process was last awake, if it had fellows then
         self._longest_part = int(min(memory_of(torch.device("cpu")), 2**40)) // 4
 
-    def received(self, handle: Hashable, frame: bytes | memoryview, host: str) -> None:
+    def knows(self, key: str) -> bool:
+        return self.admission.knows(key)
+
+    def received(self, handle: Hashable, frame: bytes | memoryview, host: str, key: str) -> None:
         connection, now = self.connections.get(handle), self.driver.now()
         try:
             message, payload = decode(frame)
             if connection is None:
-                self._answer(handle, message, host, now)
+                self._answer(handle, message, host, key, now)
+            elif key != connection.key:  # a caller can choose its handle, and so take one that has just gone
+                raise Malformed("frames under another member's key")
+            elif type(message) is Exclusion:
+                self._hear_exclusion(connection, message.reason)
             elif type(message) is Goodbye:
                 self._drop(connection, "it said goodbye")
             elif not connection.peer:
@@ -132,14 +147,19 @@ class Peer:
 
     def closed(self, handle: Hashable, cause: str) -> None:
         if connection := self.connections.get(handle):
-            self._drop(connection, cause)
+            self._drop(connection, cause, is_shut=cause in (HANDSHAKE_FAILED, KEY_REFUSED))
 
     def resolved(self, name: str, addresses: Sequence[str]) -> None:
         self.dialer.note_addresses(name, addresses)
         self._next_review = 0.0
 
     def expel(self, connection: Connection, fault: str) -> None:
-        log.warning("node %d: hung up on a node that sent %s", self.settings.node, fault)
+        who = (
+            f"{self.roster.name(connection.node)}, which"
+            if connection.peer and connection.key
+            else "a node that"
+        )
+        self.roster.warn("hung up on %s sent %s", who, fault)
         self._drop(connection, f"it sent {fault}")
 
     def dismiss(self, key: str, reason: str) -> None:
@@ -147,7 +167,7 @@ class Peer:
         roster = self.roster
         dismissed = {other: text for other, text in roster.own.dismissed if other in roster.reachable}
         if key not in dismissed and (card := roster.cards.get(key)):
-            log.warning("node %d: node %d must leave, as %s", self.settings.node, card.node, reason)
+            roster.warn("%s must leave, as %s", roster.name(card.node), reason)
             roster.publish(dismissed=(*dismissed.items(), (key, _messages.printable(reason))))
 
     def reach(self, front: Spot, ticks: Ticks) -> None:
@@ -207,27 +227,44 @@ class Peer:
     def _news(self) -> tuple[int, str, Spot, Ticks, bool]:
         return self.mail.generation, self.roster.own.run, self.front, self.ticks, self.resting
 
-    def _answer(self, handle: Hashable, hello: Any, host: str, now: float) -> None:
-        settings, own = self.settings, self.roster.own
-        if type(hello) is not Hello or own.left or len(self.connections) > 2 * settings.num_nodes + 16:
+    def _answer(self, handle: Hashable, hello: Any, host: str, key: str, now: float) -> None:
+        settings, own, run = self.settings, self.roster.own, self.roster.register.run
+        if type(hello) is Inquiry and self.knows(key) and not own.left:
+            self._report(handle)
+        elif type(hello) is not Hello or own.left or len(self.connections) > 2 * settings.num_nodes + 16:
             if type(hello) is not Goodbye:
                 self.driver.send(handle, encode(Goodbye()))
         elif hello.id == own.id:
             self.may_be_alone |= self.dialer.note_own(hello.dialed)
             self.driver.send(handle, encode(Goodbye()))
+        elif reason := self.admission.objection(hello.node, key):
+            self.driver.send(handle, encode(Exclusion(_messages.printable(reason))))
+        elif hello.run != run:
+            self._refuse(handle, "is in the run", repr(run), f"in {hello.run!r}")
         elif hello.num_nodes != settings.num_nodes:
             self._refuse(handle, "has num_nodes", settings.num_nodes, hello.num_nodes)
         elif hello.topology != settings.topology:
             self._refuse(handle, "has the topology", settings.topology, hello.topology)
-        elif hello.id and 0 <= hello.node < settings.num_nodes:
+        elif self._is_of(hello, key):
             skew = hello.clock - self.driver.date()
             skew = 0.0 if abs(skew) < _SAME_CLOCK else skew
             links = hello.need == LAST_RESORT or (hello.need == LINK and self.dialer.has_room_for(hello.id))
             if self.driver.send(handle, encode(Welcome(own.id, own.node, skew, host, links))):
-                connection = Connection(handle, None, f"{hello.id[:16]}-{hello.call}", now)
+                connection = Connection(handle, None, key, f"{hello.id}-{hello.call}", now)
                 self.connections[handle] = connection
                 self._learn_address(hello.dialed)
                 self._greeted(connection, hello.id, hello.node, skew, links)
+
+    def _report(self, handle: Hashable) -> None:
+        roster = self.roster
+        cards = roster.current()
+        for start in range(0, len(cards), _CARDS_AT_ONCE):
+            self.driver.send(
+                handle, encode(Cards(), *(card.line for card in cards[start : start + _CARDS_AT_ONCE]))
+            )
+        self.driver.send(
+            handle, encode(Survey(roster.register.run, tuple(card.id for card in roster.present())))
+        )
 
     def _refuse(self, handle: Hashable, what: str, own: object, theirs: object) -> None:
         reason = f"it {what} {own}, and this node {theirs}"
@@ -235,11 +272,11 @@ class Peer:
 
     def _hear_answer(self, call: Connection, answer: Any) -> None:
         if type(answer) is Refusal:
-            self._drop(call, answer.reason, refused=True)
-            if not (self.roster.own.term or self.introduced):
-                advice = "Give every node the same release of torchgt, num_nodes and topology"
+            self._drop(call, answer.reason, is_shut=True)
+            if not (self.roster.own.term or self.introduced or self.settings.key):  # there, all are seeds
+                advice = "Give every node the same release of torchgt, run, num_nodes and topology"
                 self.fail(Disagreement(f"the node at {call.address} refused: {answer.reason}. {advice}"))
-        elif type(answer) is Welcome and answer.id not in ("", self.roster.id):
+        elif type(answer) is Welcome and answer.id != self.roster.id and self._is_of(answer, call.key):
             if self.driver.port is not None:
                 self._learn_address(_addresses.join(answer.seen, self.driver.port))
             call.peer, call.heard = answer.id, self.driver.now()
@@ -247,6 +284,18 @@ class Peer:
             self._greeted(call, answer.id, answer.node, -answer.skew, answer.links)
         else:
             raise Malformed("something other than a greeting")
+
+    def _is_of(self, greeting: Hello | Welcome, key: str) -> bool:
+        """Whether the process claims the place that its key gives it."""
+        is_place = 0 <= greeting.node < self.settings.num_nodes
+        is_own = greeting.node == _messages.node_of(greeting.id)
+        return is_place and is_own and self.roster.register.admits(greeting.node, key)
+
+    def _hear_exclusion(self, connection: Connection, reason: str) -> None:
+        was_link = self.links.get(connection.peer) is connection
+        self._drop(connection, reason, is_shut=True)
+        if was_link and not self.links and self.roster.own.term:
+            self.fail(CommunicationError(f"{reason}. To take part, have every site add it"))
 
     def _learn_address(self, address: str) -> None:
         known = self.roster.own.addresses
@@ -256,7 +305,7 @@ class Peer:
             self.roster.publish(addresses=tuple(newest))
 
     def _greeted(self, connection: Connection, peer: str, node: int, skew: float, links: bool) -> None:
-        connection.peer, connection.skew = peer, skew
+        connection.peer, connection.node, connection.skew = peer, node, skew
         connection.cards = dict.fromkeys(card.id for card in self.roster.current())
         if not (links and self.dialer.allows(node)):
             return
@@ -282,6 +331,8 @@ class Peer:
             for card in cards_in(payload):
                 if not 0 <= card.node < self.settings.num_nodes:
                     raise Malformed("an impossible node number")
+                if card.id == connection.peer and card.key != connection.key:
+                    raise Malformed("a card with another member's key")
                 self.roster.learn(card, connection.peer, now)
                 if card.dismissed and (reason := dict(card.dismissed).get(self.roster.id)):
                     self.fail(Disagreement(reason))
@@ -314,15 +365,13 @@ class Peer:
             link.request = data
             self.on_request()
 
-    def _drop(self, connection: Connection, cause: str, refused: bool = False) -> None:
+    def _drop(self, connection: Connection, cause: str, is_shut: bool = False) -> None:
         if self.connections.pop(connection.handle, None) is None:
             return
         if connection.peer:
             self.driver.send(connection.handle, encode(Goodbye()))
-        elif self.dialer.ended(connection, self.driver.now(), cause) and (
-            refused or cause == HANDSHAKE_FAILED
-        ):
-            log.warning("node %d: cannot link to %s: %s", self.settings.node, connection.address, cause)
+        elif self.dialer.ended(connection, self.driver.now(), cause, is_shut) and is_shut:
+            self.roster.warn("cannot link to %s: %s", self.describe(connection.address or ""), cause)
         self.driver.hang_up(connection.handle)
         connection.release()
         self._next_review = 0.0
@@ -333,6 +382,11 @@ class Peer:
                 self._give_receipts(connection)
                 self.roster.publish(links=tuple(sorted(self.links)))
 
+    def describe(self, address: str) -> str:
+        register = self.roster.register
+        entry = register.holder_of(register.key_at(address))
+        return f"{self.roster.name(entry.node)} at {address}" if entry else address
+
     def _give_receipts(self, *links: Connection) -> None:
         """The card reaches the other end by any route, and tells it which of its letters came."""
         new = [(link.name, link.received) for link in links if link.needs_receipt]
@@ -340,6 +394,10 @@ class Peer:
 
     def _review(self, now: float) -> None:
         roster, settings = self.roster, self.settings
+        if settings.key:
+            self._review_members(now)
+            if roster.own.left:
+                return
         for connection in list(self.connections.values()):
             card = roster.cards.get(connection.peer)
             contested = card is not None and card.node in roster.contested
@@ -353,18 +411,40 @@ class Peer:
             ):
                 self._drop(connection, "the visit is over")
         roster.review(now)
+        run = roster.register.run
         for target, address in list(self.dialer.calls(now)):
-            handle, own, number = self.driver.dial(address), roster.own, next(self._calls)
+            key, own, number = roster.register.key_at(address), roster.own, next(self._calls)
+            handle = self.driver.dial(address, key)
             target.need = self.dialer.need(target)
-            self.connections[handle] = target.call = Connection(handle, address, f"{own.id}-{number}", now)
+            self.connections[handle] = target.call = Connection(
+                handle, address, key, f"{own.id}-{number}", now
+            )
             about = own.id, own.node, settings.num_nodes, settings.topology, self.driver.date(), address
-            self.driver.send(handle, encode(Hello(_messages.PROTOCOL, *about, number, target.need)))
+            self.driver.send(handle, encode(Hello(_messages.PROTOCOL, *about, number, target.need, run)))
         if (surplus := self.dialer.surplus(now)) and not self.links[surplus.id].is_busy():
             self._drop(self.links[surplus.id], "it has links to spare")
         self._claim(now)
         roster.forget(now)
         for each in self.on_review:
             each(now)
+
+    def _review_members(self, now: float) -> None:
+        roster = self.roster
+        self.admission.review(now)
+        if not roster.register.admits(roster.own.node, roster.own.key):
+            return self.fail(CommunicationError("it has been removed from its members file"))
+        self.dialer.follow_register()
+        for each in list(self.connections.values()):
+            if each.peer and (reason := self.admission.objection(each.node, each.key)):
+                if roster.register.admits(each.node, each.key) and self.links.get(each.peer) is each:
+                    roster.warn("%s is shut out, as %s", roster.name(each.node), reason)
+                self.driver.send(each.handle, encode(Exclusion(_messages.printable(reason))))
+                self._drop(each, reason)
+
+    def is_kept_out(self) -> bool:
+        """A member that others refuse must not train by itself, nor one with an outdated list join them."""
+        is_shut = not self.introduced and any(seed.is_shut for seed in self.dialer.seeds.values())
+        return bool(self.settings.key and (is_shut or self.admission.strangers()))
 
     def _claim(self, now: float) -> None:
         """Take the place once no rival is in sight. A senior rival that is alive says so on its card."""
@@ -377,8 +457,8 @@ class Peer:
         if any(own.id in card.rivals and seniority(card) > seniority(own) for card in rivals):
             problem = "has been taken by another process" if own.term else "is held by a process that answers"
             advice = "Give each process a number of its own, or stop the other one first"
-            self.fail(CommunicationError(f"the place of node {own.node} {problem}. {advice}"))
-        elif not own.term and not rivals and (self.introduced or self.may_be_alone):
+            self.fail(CommunicationError(f"the place of {roster.name(own.node)} {problem}. {advice}"))
+        elif not (own.term or rivals or self.is_kept_out()) and (self.introduced or self.may_be_alone):
             linked = [key in roster.reachable and link.synced for key, link in self.links.items()]
             visiting = any(each.peer and not each.synced for each in self.connections.values())
             if any(linked) or not (linked or visiting or self.dialer.is_exploring(now)):

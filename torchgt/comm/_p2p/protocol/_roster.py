@@ -7,7 +7,9 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ...._utils._arguments import name_nodes
 from ._messages import Card
+from ._register import Register, as_text
 
 log = logging.getLogger("torchgt")
 
@@ -24,27 +26,52 @@ class Roster:
     """A link counts only if the cards of both its ends list it, so a dead node's own card cannot keep it in.
 
     Attributes:
+        register: The one in force.
         reachable: The ids of the processes to which links lead, this one's among them.
         fellows: Those that hold their places and train the same run as this one, linked through such others.
         contested: The places that several of the reachable ones claim.
         news: The ids of the cards that have changed, each with the neighbor that knows already.
         revision: It rises whenever the links, the holders of places or their runs may have changed.
+        reweighed: It rises whenever a weight has.
         most: The largest number of nodes that have been present at once, counting this one.
+        asked: The latest step at which some process has wanted to compare itself with the others.
         woke: When this process came to after so long a pause that its fellows will have dropped it. It is
             None once it is in touch with one of them again.
     """
 
-    def __init__(self, own: Card, num_nodes: int) -> None:
+    def __init__(self, own: Card, num_nodes: int, register: Register) -> None:
         self.id, self.cards, self._capacity = own.id, {own.id: own}, 4 * num_nodes + 64
         self.reachable: dict[str, str] = {own.id: own.id}
         self.fellows = dict(self.reachable)
         self.contested: set[int] = set()
         self.news: dict[str, str] = {}
-        self.most = self.revision = 0
+        self.most = self.revision = self.reweighed = 0
         self.woke: float | None = None
         self._learned: dict[str, float] = {}
         self._holders: dict[str, int] = {}
         self._outdated, self._last_loss, self._next_forgetting = True, -math.inf, 0.0
+        self.asked = -1
+        self._names: dict[int, str] = {}
+        self.register = Register()
+        self.enter(register)
+
+    def enter(self, register: Register) -> None:
+        """Put it in force. Members that it no longer lists keep their names, for the log."""
+        if register is not self.register:
+            self.register, self._outdated = register, True
+            self._names |= {node: as_text(entry.name) for node, entry in register.members.items()}
+
+    def name(self, *nodes: int) -> str:
+        """Such as "nodes 1, 2", or with a members file, "south (node 1), west (node 2)"."""
+        if not self._names:
+            return name_nodes(nodes)
+        return ", ".join(f"{self._names[n]} (node {n})" if n in self._names else f"node {n}" for n in nodes)
+
+    def info(self, text: str, *values: object) -> None:
+        log.info(f"%s: {text}", self.name(self.own.node), *values)
+
+    def warn(self, text: str, *values: object) -> None:
+        log.warning(f"%s: {text}", self.name(self.own.node), *values)
 
     @property
     def own(self) -> Card:
@@ -64,12 +91,16 @@ class Roster:
                 self.review(now)  # or a short stay could pass unseen
             self._learned[card.id] = now
             self._put(card, source)
+            self.asked = max(self.asked, card.doubt)
+            if card.flaw and known and not known.flaw and card.id in self._holders:
+                self.warn("%s is left out until it has caught up afresh: %s", self.name(card.node), card.flaw)
             if card.saved and card.run == self.own.run:
                 self.publish(saved=True)
 
     def _put(self, card: Card, source: str) -> None:
         old = self.cards.get(card.id)
         self._outdated |= not old or (old.links, old.term, old.run) != (card.links, card.term, card.run)
+        self.reweighed += card.weight != (old.weight if old else 0)
         self.cards[card.id], self.news[card.id] = card, source
 
     def review(self, now: float) -> bool:
@@ -88,19 +119,20 @@ class Roster:
         count = len({*holders.values(), own.node})
         for key, node in holders.items():
             if key not in self._holders and key != self.id:
-                log.info("node %d: node %d has joined; %d present", own.node, node, count)
+                self.info("%s has joined; %d present", self.name(node), count)
         for key, node in self._holders.items():
             if key in holders or own.left:
                 continue
-            if self.cards[key].left:
-                log.info("node %d: node %d has left; %d present", own.node, node, count)
+            if not self.register.admits(node, self.cards[key].key):
+                self.warn("%s is no longer in the members file; %d present", self.name(node), count)
+            elif self.cards[key].left:
+                self.info("%s has left; %d present", self.name(node), count)
             else:
                 self._last_loss = now
                 if self._led_through_leaver(routes, key):
-                    log.info("node %d: node %d is out of reach for now; %d present", own.node, node, count)
+                    self.info("%s is out of reach for now; %d present", self.name(node), count)
                 else:
-                    text = "node %d: node %d is lost (dead, frozen or cut off); %d present"
-                    log.warning(text, own.node, node, count)
+                    self.warn("%s is lost (dead, frozen or cut off); %d present", self.name(node), count)
         self._holders, self.most = holders, max(self.most, count)
         return True
 

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ...._utils._arguments import name_nodes
 from ..._errors import CommunicationError, Disagreement
 from ..._protocol._roll_call import digest
 from ..protocol._collectives._meetings import Share, after, holds
 from ..protocol._connection import Connection
 from ..protocol._mail import is_responsive
 from ..protocol._messages import Card, Spot, printable
-from ..protocol._roster import log
 from ._member import SLICE_SECONDS, Member
 from ._progress import Progress
 
 _RECALL_SECONDS = 3.0  # in which a neighbor that is late as well may come by a result
+_QUIET_SECONDS = 10.0  # of waiting for a node, after which the log names it
 _START_AGAIN = "Start this node again, and it will catch up"
 _MEET_INSIDE = (
     "Nodes may arrive late, so make this call at a meeting in the loop (see meet_every), or only if catch_up "
@@ -59,7 +58,7 @@ def meet(
                 )
         if result is None:
             raise CommunicationError(
-                f"node {member.node} came to {name}() after the other nodes had passed it, and they do not "
+                f"{member.name} came to {name}() after the other nodes had passed it, and they do not "
                 f"keep its result. {_START_AGAIN if in_loop else _MEET_INSIDE}"
             )
         if name == "average_state_dict":
@@ -82,7 +81,7 @@ def _attend(member: Member, spot: Spot, call: str, data: np.ndarray) -> Share:
     result = meetings.results[spot]
     roster.publish(spot=max(after(spot), roster.own.spot))
     if result.call != call:
-        raise Disagreement(_mismatch("the others", result.call, member.node, call))
+        raise Disagreement(_mismatch("the others", result.call, member.name, call))
     is_alone = result.members == {roster.id} and roster.own.gave_up != spot
     if is_alone and any(
         card.gave_up == spot and card.run == roster.own.run for card in roster.cards.values()
@@ -100,7 +99,7 @@ def _attend(member: Member, spot: Spot, call: str, data: np.ndarray) -> Share:
 
 def _too_late(member: Member, name: str) -> CommunicationError:
     return CommunicationError(
-        f"node {member.node} came to {name}() so late that the others had given up waiting for it, and none "
+        f"{member.name} came to {name}() so late that the others had given up waiting for it, and none "
         "has the result any more. Raise timeout above any node's longest pause, such as for an evaluation"
     )
 
@@ -151,6 +150,7 @@ def _wait(member: Member, spot: Spot, call: str) -> None:
     # Each node has the whole timeout to get any further, and so has the result while its members stay.
     waited: dict[Any, float] = {}
     late: set[str] = set()
+    spent, has_told = 0.0, False
     while not member.wait(is_over, SLICE_SECONDS):
         expected, transfers = meetings.expected(spot), member.transfers()
         absent = [card for card in expected if card.spot != spot or not card.call]
@@ -158,6 +158,10 @@ def _wait(member: Member, spot: Spot, call: str) -> None:
             (frozenset(card.id for card in expected), transfers)
         ]
         waited = {key: waited.get(key, 0) + SLICE_SECONDS for key in keys}
+        who, spent = roster.name(*sorted(card.node for card in absent)), spent + SLICE_SECONDS
+        if absent and not has_told and spent >= min(_QUIET_SECONDS, member.timeout / 2):
+            has_told = True
+            roster.warn("is waiting in %s() for %s", name, who)
         if max(waited.values()) < member.timeout:
             continue
         late.update(card.id for card in absent)
@@ -166,29 +170,27 @@ def _wait(member: Member, spot: Spot, call: str) -> None:
             continue
         if roster.woke is not None and len(expected) == 1:
             raise CommunicationError(
-                f"node {member.node} was unresponsive for so long that the others went on without it, and it "
+                f"{member.name} was unresponsive for so long that the others went on without it, and it "
                 f"found none of them again within {member.timeout:g} s, so {name}() would give only its own "
                 "value. Start it again"
             )
-        nodes = sorted(card.node for card in absent)
-        who = f"{name_nodes(nodes)} did not call it" if absent else "the result did not come"
+        who = f"{who} did not call it" if absent else "the result did not come"
         raise CommunicationError(
-            f"node {member.node} waited {member.timeout:g} s in {name}(), but {who}. Make the same calls on "
+            f"{member.name} waited {member.timeout:g} s in {name}(), but {who}. Make the same calls on "
             "every node; if one is only slow, raise timeout"
         )
     if spot in meetings.results and (missing := roster.of(late - meetings.results[spot].members)):
-        log.warning(
-            "node %d: waited %g s in %s() for %s, and goes on without it until it is back",
-            member.node,
+        roster.warn(
+            "waited %g s in %s() for %s, and goes on without it until it is back",
             member.timeout,
             name,
-            name_nodes(sorted(card.node for card in missing)),
+            roster.name(*sorted(card.node for card in missing)),
         )
     for card in dissenters():
         if card.spot == spot and not holds(card, spot):
-            raise Disagreement(_mismatch(f"node {card.node}", card.call, member.node, call))
+            raise Disagreement(_mismatch(roster.name(card.node), card.call, member.name, call))
         raise Disagreement(
-            f"node {member.node} called {name}(), but node {card.node} went on without it, or gave it up. "
+            f"{member.name} called {name}(), but {roster.name(card.node)} went on without it, or gave it up. "
             "Make the same calls on every node, with the same meet_every"
         )
 
@@ -197,7 +199,7 @@ def _name(call: str) -> str:
     return call[1:].rpartition(" ")[0]
 
 
-def _mismatch(who: str, theirs: str, node: int, own: str) -> str:
+def _mismatch(who: str, theirs: str, node: str, own: str) -> str:
     there, here = _name(theirs), _name(own)
     what = f"{there}()" if there != here else "it with other shapes or dtypes"
-    return f"node {node} called {here}(), but {who} called {what}. Make the same calls on every node"
+    return f"{node} called {here}(), but {who} called {what}. Make the same calls on every node"

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from ...._utils._arguments import name_nodes
 from ..._errors import CommunicationError
 from ..protocol._driver import HANDSHAKE_FAILED
 from ..protocol._peer import Peer
@@ -31,11 +30,15 @@ class Member:
         self._advances: Callable[[], Iterable[float]] = tuple
         peer.on_review.append(self._publish_moving)
 
+    @property
+    def name(self) -> str:
+        return self.roster.name(self.node)
+
     def check(self) -> None:
         if (failure := self.peer.failure) is not None:
             kind = type(failure) if isinstance(failure, CommunicationError) else CommunicationError
             cause = None if isinstance(failure, CommunicationError) else failure
-            raise kind(f"node {self.node} is not in the network: {failure}") from cause
+            raise kind(f"{self.name} is not in the network: {failure}") from cause
         if self.is_closed:
             raise CommunicationError("this communicator cannot be used any more, as it has been closed")
 
@@ -88,9 +91,15 @@ class Member:
             self._reviewed = now
 
     def join(self, min_nodes: int) -> None:
-        roster, seeds = self.roster, self.peer.dialer.seeds
+        peer, roster = self.peer, self.roster
+        free = self.driver.now()  # when it was last not kept out
 
         def is_rejected() -> bool:
+            nonlocal free
+            if peer.settings.key:
+                free = free if not roster.own.term and peer.is_kept_out() else self.driver.now()
+                return self.driver.now() - free > _REJECTED_SECONDS
+            seeds = peer.dialer.seeds
             since = [seed.failing_since for seed in seeds.values() if seed.cause == HANDSHAKE_FAILED]
             alone = self.peer.may_be_alone or self.peer.introduced
             return (
@@ -106,25 +115,37 @@ class Member:
             if has_joined():
                 return
             failures = "; ".join(
-                f"{address}: {seed.cause or 'it did not answer'}"
-                for address, seed in seeds.items()
+                f"{peer.describe(address)}: {seed.cause or 'it did not answer'}"
+                for address, seed in peer.dialer.seeds.items()
                 if not (seed.reached or seed.is_own)
             )
             present = sorted({card.node for card in roster.present()} | {self.node})
+            strangers, is_kept_out = peer.admission.strangers(), not roster.own.term and peer.is_kept_out()
+        if strangers and is_kept_out:
+            raise CommunicationError(
+                f"{self.name} cannot join, as the run includes {roster.name(*(c.node for c in strangers))} "
+                "with a key that this site's members file does not list. Give every site the same file"
+            )
+        if is_kept_out:
+            raise CommunicationError(
+                f"{self.name} was not admitted ({failures}). Check that every site has the same members "
+                "file, and that it lists this site's key"
+            )
         if not (self.peer.introduced or self.peer.may_be_alone):
             raise CommunicationError(
-                f"node {self.node} could not reach any of its peers ({failures}). Check their addresses, "
-                "that one of them is running, and that all have the same secret"
+                f"{self.name} could not reach any of its peers ({failures}). Check their addresses, "
+                "that one of them is running, and that all have the same "
+                f"{'file' if peer.settings.key else 'secret'}"
             )
         if not roster.own.term:
             raise CommunicationError(
-                f"node {self.node} could not join within {self.timeout:g} s, as the nodes that it "
+                f"{self.name} could not join within {self.timeout:g} s, as the nodes that it "
                 "reached stopped answering. Try again, or raise timeout"
             )
         raise CommunicationError(
-            f"node {self.node} waited {self.timeout:g} s for {min_nodes} nodes, but found only "
-            f"{name_nodes(present)}{f' ({failures})' * bool(failures)}. Start the others, lower min_nodes or "
-            "raise timeout"
+            f"{self.name} waited {self.timeout:g} s for {min_nodes} nodes, but found only "
+            f"{roster.name(*present)}{f' ({failures})' * bool(failures)}. Start the others, lower min_nodes "
+            "or raise timeout"
         )
 
     def leave(self) -> None:

@@ -1,7 +1,7 @@
 """The communicator of an open network."""
 
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any, NoReturn
 
@@ -11,11 +11,12 @@ from ....topology._topology import mixing_of
 from ..._communicator import Communicator
 from ..protocol._driver import Driver
 from ..protocol._peer import Peer, Settings
+from ..protocol._register import Register
 from ._member import Member
 from ._open_network import OpenNetwork
 
 TIMEOUT = timedelta(minutes=5)
-_MOST_NODES = 1000
+MOST_NODES = 1000
 _LEAST_SILENCE, _MOST_SILENCE = 1.0, 10.0
 
 
@@ -24,8 +25,8 @@ class Terms:
 
     def __init__(self, num_nodes: int, topology: Any, timeout: timedelta) -> None:
         self.num_nodes, self.timeout = as_integer("num_nodes", num_nodes, 1), as_seconds("timeout", timeout)
-        if self.num_nodes > _MOST_NODES:
-            raise ValueError(f"an open network has at most {_MOST_NODES:,} places, got num_nodes={num_nodes}")
+        if self.num_nodes > MOST_NODES:
+            raise ValueError(f"an open network has at most {MOST_NODES:,} places, got num_nodes={num_nodes}")
         self.graph = None if topology is None else as_topology(topology, self.num_nodes).graph()
         if self.graph is not None and self.graph.is_directed():
             raise ValueError(
@@ -48,18 +49,21 @@ class Terms:
         addresses: tuple[str, ...],
         advertised: bool,
         draws: random.Random,
+        register: Callable[[], Register],
+        key: str = "",
     ) -> Member:
-        """One that has begun to call its seeds."""
+        """One that has begun to call its seeds. With a `key`, the register may come to list any place."""
         allowed = None if self.graph is None else set(self.graph[node])
         name = "none" if self.graph is None else mixing_of(self.topology).digest
         silence = min(max(self.timeout / 2, _LEAST_SILENCE), _MOST_SILENCE)
-        settings = Settings(node, self.num_nodes, allowed, name, seeds, addresses, advertised, silence)
+        places = MOST_NODES if key else self.num_nodes
+        settings = Settings(node, places, allowed, name, seeds, addresses, advertised, silence, register, key)
         driver.start(peer := Peer(driver, settings, draws))
         return Member(peer, self.timeout)
 
 
 class OpenCommunicator(Communicator):
-    """What `connect` returns: one node of a network whose members come and go, and step at their own pace.
+    """What `connect` and `join` return: a node of a network whose members come, go and keep their own pace.
 
     `average` works over the nodes that are `present`: outside the loop, and at the steps where they meet.
     """
@@ -67,6 +71,11 @@ class OpenCommunicator(Communicator):
     def __init__(self, topology: Topology, member: Member) -> None:
         self._network: OpenNetwork = OpenNetwork(mixing_of(topology), member)
         self.topology, self.stacked, self.nodes = topology, False, self._network.nodes
+
+    @property
+    def covered(self) -> list[int]:
+        """The nodes whose values are in the last mean that this node was given, of a model or of a tensor."""
+        return list(self._network.covered)
 
     def steps(self, total: int, *, meet_every: int | None = None) -> Iterator[int]:
         """Count the network's steps up to `total`, in place of `range(total)`, so that all end together.

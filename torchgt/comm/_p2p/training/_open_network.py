@@ -5,14 +5,13 @@ import itertools
 import json
 import math
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._utils._arguments import name_nodes
 from ...._utils._devices import like
 from ...._utils._memory import is_finite
 from ....topology._mixing import Mixing
@@ -21,11 +20,12 @@ from ..._errors import CommunicationError
 from ..._protocol._network import Network
 from ..._transports._base import Transport
 from ..protocol._collectives._meetings import ADD, FIRST, JOIN, MEAN
-from ..protocol._roster import log
+from ..protocol._messages import node_of, printable
 from ._joining._handover import Handover
 from ._meeting import meet
 from ._member import Member
 from ._progress import Progress
+from ._quorum import wait_for_quorum
 from ._training import Training
 from ._updates import open_channel
 
@@ -35,7 +35,11 @@ _SHARES = " share of the nodes that are finite"
 
 
 class OpenNetwork(Network):
-    """Its `control` reaches no other process: all that does goes through `member`."""
+    """Its `control` reaches no other process: all that does goes through `member`.
+
+    Attributes:
+        covered: The nodes that the last mean covers.
+    """
 
     is_open = True
 
@@ -43,6 +47,7 @@ class OpenNetwork(Network):
         self.member = member
         super().__init__(weights, Transport(), False, None)
         self.nodes = range(member.node, member.node + 1)
+        self.is_elastic, self.covered = bool(member.peer.settings.key), list[int]()
         self.progress = Progress(member)
         self.handover = Handover(member, self.progress)
         self.training = Training(member, self.progress, self.handover)
@@ -88,7 +93,30 @@ class OpenNetwork(Network):
         self.progress.after_meeting.append(weakref.WeakMethod(method))
 
     def meet(self, how: str, call: str, description: Mapping[str, Any], data: np.ndarray = _NOTHING) -> Any:
-        return meet(self.member, self.progress, how, call, description, data)
+        progress = self.progress
+        if (
+            progress.may_meet and progress.spot >= self.member.roster.own.since
+        ):  # or it only asks for a result
+            wait_for_quorum(self.member, self.handover.serve)
+        return meet(self.member, progress, how, call, description, data)
+
+    def note_coverage(self, call: str, ids: Iterable[str]) -> None:
+        """With a members file, a mean that lacks a member is worth a warning, whenever that is news."""
+        roster, before = self.member.roster, self.covered
+        self.covered = sorted(set(map(node_of, ids)))
+        if self.covered != before:
+            missing = sorted(roster.register.members.keys() - set(self.covered))
+            lack = f", and not {roster.name(*missing)}" if missing else ""
+            (roster.warn if missing else roster.info)(
+                "%s() covers %s%s", call, roster.name(*self.covered), lack
+            )
+
+    def relative_weights(self, own: Sequence[float]) -> list[float]:
+        return [self.training.relative_weight(own[0])]
+
+    def note_failure(self, reason: str) -> None:
+        with self.member.driver.turn():
+            self.member.roster.publish(flaw=printable(reason))
 
     def roll_call(self, call: str, description: Mapping[str, Any], *_: Any, **__: Any) -> bool:
         self.meet(FIRST, call, description)
@@ -101,8 +129,10 @@ class OpenNetwork(Network):
         except (json.JSONDecodeError, UnicodeError, TypeError, RecursionError):
             raise CommunicationError(f"a node sent unreadable data during {call}()") from None
 
-    def name_ranks(self, ranks: Any) -> str:
-        return name_nodes(ranks)
+    def name(self, nodes: Iterable[int]) -> str:
+        return self.member.roster.name(*nodes)
+
+    name_ranks = name  # type: ignore[assignment]
 
     def close(self) -> None:
         if not self.member.is_closed:
@@ -143,12 +173,14 @@ def _means(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> di
     least = torch.float32 if is_narrow else torch.float64
     data, views = _flatten(tensors, lambda tensor: torch.promote_types(tensor.dtype, least))
     result = network.meet(MEAN if is_narrow else ADD, call, _collectives.describe(network, tensors), data)
+    cards = network.member.roster.of(() if call in _MEASUREMENTS else result.members)
+    network.note_coverage(call, result.members - {card.id for card in cards if card.flaw})
     return {name: each if is_narrow else each / len(result.members) for name, each in views(result.data)}
 
 
 @_collectives.average.register
 def _average(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
-    """A model's tensor that is not finite on some nodes is the mean of the others'."""
+    """A model's mean passes over the nodes that are left out, and over tensors that are not finite."""
     means = {} if call in _MEASUREMENTS else _means_of_finite(network, tensors, call)
     if rest := {name: tensor for name, tensor in tensors.items() if name not in means}:
         means |= {
@@ -159,14 +191,14 @@ def _average(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> 
 
 def _means_of_finite(network: OpenNetwork, tensors: Mapping[str, Tensor], call: str) -> dict[str, Tensor]:
     """Without the tensors that are finite on no node, such as masks."""
-    flaws = {name: not is_finite(tensor) for name, tensor in tensors.items()}
+    is_left_out = network.training.verdicts.is_left_out
+    flaws = {name: is_left_out or not is_finite(tensor) for name, tensor in tensors.items()}
     usable = {name: torch.zeros_like(each) if flaws[name] else each for name, each in tensors.items()}
     usable[_SHARES] = torch.tensor([not flaw for flaw in flaws.values()], dtype=torch.float32, device="cpu")
     means = _means(network, usable, call)
     shares = dict(zip(tensors, means[_SHARES].tolist(), strict=True))
-    if name := next((name for name in tensors if flaws[name] and shares[name]), None):
-        node = network.member.node
-        log.warning("node %d: its %s is not finite, so %s() has left it out", node, name, call)
+    if not is_left_out and (name := next((name for name in tensors if flaws[name] and shares[name]), None)):
+        network.member.roster.warn("its %s is not finite, so %s() has left it out", name, call)
     return {name: like(means[name] / share, tensors[name]) for name, share in shares.items() if share}
 
 

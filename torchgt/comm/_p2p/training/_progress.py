@@ -6,7 +6,6 @@ from typing import Any
 
 from ..protocol._collectives._meetings import after
 from ..protocol._messages import AWAY, Spot, Ticks
-from ..protocol._roster import log
 from ._member import Member
 from ._schedules import Schedules
 
@@ -63,9 +62,7 @@ class Progress:
             return
         waiting = (card for card in roster.of(roster.fellows) if card.call and card.gave_up == card.spot)
         if any(card.spot >= max(own.spot, own.since) and card.id != own.id for card in waiting):
-            log.warning(
-                "node %d: the others have waited too long for its program, and go on for now", own.node
-            )
+            roster.warn("the others have waited too long for its program, and go on for now")
             roster.publish(since=AWAY)
             self.was_excused = self._peer.resting = True
             self._peer.mail.restart()  # they must not go on counting this node's last gradient

@@ -9,12 +9,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..._errors import Disagreement
+from ..._protocol._network import relative
 from ..._protocol._roll_call import digest
 from ..protocol._messages import NEVER, Card, printable
-from ..protocol._roster import log
 from ._joining._handover import Handover
 from ._member import Member
 from ._progress import Progress
+from ._verdict import Verdicts
 
 LEAD = 8  # steps that a node may take without an update from any neighbor
 _EVEN = 1.25  # the ratio of speeds up to which two nodes count as equally fast
@@ -31,6 +32,8 @@ class Training:
     def __init__(self, member: Member, progress: Progress, handover: Handover) -> None:
         self.member, self.progress, self._handover = member, progress, handover
         self._peer, self._roster = member.peer, member.roster
+        self.verdicts = Verdicts(member, progress, handover)
+        self._weight, self._weighed = 1.0, (-1, -1)
         self.channel: Any = None
         self.measures = False
         self.steps = 0
@@ -50,10 +53,11 @@ class Training:
         self._handover.ensure_start()
         member.driver.compute()
         if self.progress.total is None:  # otherwise the loop does these, between steps
-            self._handover.follow()
+            self._handover.get_ready()
             self._handover.serve()
         with member.driver.steady:
             yield
+        self.verdicts.note_step()
         self.steps += 1
         self.note_activity()
         if self.steps > 1:
@@ -72,6 +76,20 @@ class Training:
         if other and other.pace and self._usual:
             ratio = max(ratio, max(self._fastest, 1 / self._usual) / other.pace)
         return ratio if ratio > _EVEN else 1.0
+
+    def relative_weight(self, own: float) -> float:
+        """Over the mean of those present. It stays as it is once nodes that have finished may be leaving."""
+        roster = self._roster
+        if roster.own.weight != own:
+            with self.member.turn():
+                roster.publish(weight=own)
+        if self._weighed != (state := (roster.revision, roster.reweighed)) and not (
+            self.steps and self.progress.is_ending
+        ):
+            with self.member.driver.turn(idle=True):
+                weights = [card.weight for card in roster.of(roster.fellows) if card.weight]
+            self._weight, self._weighed = relative([own], weights or [own])[0], state
+        return self._weight
 
     def check_channel(self, channel: object) -> None:
         if self.channel is not channel:
@@ -114,16 +132,13 @@ class Training:
         with member.depending_on(lambda: (link.advanced for link in links)):
             has_mail = member.wait(lambda: not mail.is_stuck(member.driver.now()), progress=progress)
         if not has_mail:
-            log.warning(
-                "node %d: no neighbor has stepped for %g s, so it goes on", member.node, member.timeout
-            )
+            self._roster.warn("no neighbor has stepped for %g s, so it goes on", member.timeout)
             self._lead = -math.inf  # until one does
         elif (waited := member.driver.now() - began) > member.timeout and not self._has_told_of_delay:
             self._has_told_of_delay = True
-            log.warning(
-                "node %d: its links are so slow that a step has waited %.0f s for one message. GTLoCo, or a "
+            self._roster.warn(
+                "its links are so slow that a step has waited %.0f s for one message. GTLoCo, or a "
                 "compressor, sends much less",
-                member.node,
                 waited,
             )
 
@@ -140,9 +155,9 @@ class Training:
                 self._handover.is_outdated |= earlier is own
             elif later is own and (both_past or overdue):
                 error = Disagreement(
-                    f"it trains {own.layout}, but node {card.node} trains {card.layout}. Give every node the "
-                    "same model, method and options, list the parameters in the same order, and freeze or "
-                    "add parameters on all at the same step"
+                    f"it trains {own.layout}, but {self._roster.name(card.node)} trains {card.layout}. Give "
+                    "every node the same model, method and options, list the parameters in the same order, "
+                    "and freeze or add parameters on all at the same step"
                 )
                 self._peer.fail(error)
                 self.member.check()
@@ -163,6 +178,13 @@ class Training:
             pace = min(known, 1 / max(now - ended, 1e-9))
         if abs(pace - known) > 0.1 * known:
             self._roster.publish(pace=pace)
+        if self._peer.settings.key:  # only members can ask for these
+            windows = [link.window for link in self._peer.links.values() if link.window.rate]
+            self._roster.publish(
+                step=self.verdicts.number,
+                rate=max((each.rate for each in windows), default=0.0),
+                delay=min((each.delay for each in windows), default=0.0),
+            )
 
 
 def _recency(card: Card) -> tuple[Any, ...]:

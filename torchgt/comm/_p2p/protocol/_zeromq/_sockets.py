@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import hmac
 import itertools
 import socket
@@ -19,9 +18,10 @@ from zmq.utils.monitor import recv_monitor_message
 from ...._errors import CommunicationError
 from .. import _addresses
 from .._connection import WINDOW
-from .._driver import HANDSHAKE_FAILED, Listener
+from .._driver import HANDSHAKE_FAILED, KEY_REFUSED, Listener
 from .._messages import LONGEST_FRAME
 from . import _forks
+from ._keys import Keys, public_of
 
 _TICK_SECONDS = 0.05
 _BUSY_SECONDS = 0.005  # for which one thread may go on receiving while another waits for its turn
@@ -43,20 +43,6 @@ _NO_ANSWER = "it hung up without a word, as a tunnel does whose far end is not u
 _POLLIN, _GET_EVENTS, _NOBLOCK = int(zmq.POLLIN), zmq.EVENTS, int(zmq.NOBLOCK)
 
 
-@functools.lru_cache(maxsize=4)
-def _stretch(secret: bytes) -> bytes:
-    """One recorded handshake lets anyone test guesses, so each must cost time, and 64 MB of memory."""
-    return hashlib.scrypt(secret, salt=b"torchgt open network", n=2**16, r=8, p=2, maxmem=2**27, dklen=64)
-
-
-class _Keys:
-    """Two CURVE key pairs, for listening and for calling, which only holders of the secret can derive."""
-
-    def __init__(self, secret: bytes) -> None:
-        stretched = _stretch(secret)
-        self.listener, self.caller = z85.encode(stretched[:32]), z85.encode(stretched[32:])
-
-
 @dataclasses.dataclass
 class _Call:
     """Attributes:
@@ -67,6 +53,7 @@ class _Call:
 
     address: str
     port: int
+    key: str
     hosts: list[str] | None = None
     found: list[str] = dataclasses.field(default_factory=list)
     host: str = ""
@@ -84,8 +71,8 @@ class Sockets:
     ends by reading until nothing is left.
     """
 
-    def __init__(self, listen: tuple[str, int] | None, secret: bytes) -> None:
-        self._keys = _Keys(secret)
+    def __init__(self, listen: tuple[str, int] | None, keys: Keys) -> None:
+        self._keys = keys
         self._lock = threading.Condition()
         self.steady: contextlib.AbstractContextManager[Any] = threading.RLock()
         self._context = zmq.Context()
@@ -155,9 +142,9 @@ class Sockets:
     def is_one_host(self, address: str) -> bool:
         return _addresses.numeric(_addresses.split(address)[0]) is not None
 
-    def dial(self, address: str) -> Hashable:
+    def dial(self, address: str, key: str) -> Hashable:
         host, port = _addresses.split(address)
-        handle, call = next(self._numbers), _Call(address, port)
+        handle, call = next(self._numbers), _Call(address, port, key)
         self._calls[handle] = call
 
         def look_up() -> None:
@@ -260,9 +247,9 @@ class Sockets:
         self._ends.others.add((host, call.port))
         try:
             dealer = self._socket(zmq.DEALER, host)
-            dealer.curve_serverkey = zmq.curve_public(self._keys.listener)
+            dealer.curve_serverkey = (call.key or public_of(self._keys.listener)).encode()
             dealer.curve_secretkey = self._keys.caller
-            dealer.curve_publickey = zmq.curve_public(self._keys.caller)
+            dealer.curve_publickey = public_of(self._keys.caller).encode()
             events = dealer.get_monitor_socket(
                 _EVENTS | zmq.EVENT_DISCONNECTED, f"inproc://{next(self._numbers)}"
             )
@@ -294,7 +281,8 @@ class Sockets:
                 self._admit(self._guard.recv_multipart())
             for _ in _waiting(self._router):
                 busy, handle, frame = True, self._router.recv(), self._router.recv(copy=False)
-                listener.received(handle, _whole(self._router, frame), _host_of(frame))
+                host, key = (_about(frame, name) for name in ("Peer-Address", "User-Id"))
+                listener.received(handle, _whole(self._router, frame), host, key)
         for number, call in list(self._calls.items()):
             if not call.sockets:
                 continue
@@ -302,7 +290,7 @@ class Sockets:
             for _ in _waiting(dealer):
                 busy, data = True, _whole(dealer, dealer.recv(copy=False))
                 if number in self._calls:
-                    listener.received(number, data, "")
+                    listener.received(number, data, "", call.key)
             for _ in _waiting(events) if not dealer.get(_GET_EVENTS) & _POLLIN else ():
                 busy = True
                 self._note(call, recv_monitor_message(events)["event"])
@@ -327,14 +315,19 @@ class Sockets:
             socket.create_connection((call.host, call.port), _PROBE_SECONDS) as s,
         ):
             first = s.recv(1)
-        call.cause, call.hosts = HANDSHAKE_FAILED if first else _NO_ANSWER, rest
+        refused = KEY_REFUSED if call.key else HANDSHAKE_FAILED
+        call.cause, call.hosts = refused if first else _NO_ANSWER, rest
         self._ring()
 
     def _admit(self, request: list[bytes]) -> None:
         """Answer ZeroMQ's question whether to accept a client whose handshake has shown it to hold a key."""
-        key = z85.decode(zmq.curve_public(self._keys.caller))
-        admitted = hmac.compare_digest(b"".join(request[6:]), key)
-        self._guard.send_multipart([b"1.0", request[1], b"200" if admitted else b"400", b"", b"", b""])
+        key = z85.encode(request[6]) if len(request) == 7 and len(request[6]) == 32 else b""
+        if self._keys.are_shared:
+            admitted, key = hmac.compare_digest(key, public_of(self._keys.caller).encode()), b""
+        else:
+            admitted = bool(key) and self._listener.knows(key.decode())
+        # The key comes back with each of that client's frames, as its user id.
+        self._guard.send_multipart([b"1.0", request[1], b"200" if admitted else b"400", b"", key, b""])
 
 
 def _waiting(source: Any) -> Iterator[int]:
@@ -350,8 +343,8 @@ def _whole(source: Any, frame: Any) -> bytes | memoryview:
     return b""
 
 
-def _host_of(frame: Any) -> str:
+def _about(frame: Any, name: str) -> str:
     try:
-        return str(frame.get("Peer-Address"))
+        return str(frame.get(name))
     except zmq.ZMQError:
         return ""

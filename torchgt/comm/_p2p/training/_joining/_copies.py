@@ -10,7 +10,6 @@ import numpy as np
 
 from ...protocol._connection import Connection, Incoming
 from ...protocol._messages import Reply, Request, printable
-from ...protocol._roster import log
 from .._member import SLICE_SECONDS, Member
 from .._progress import Progress
 from .._schedules import Schedulers
@@ -105,10 +104,9 @@ class Download:
         now = self._member.driver.now()
         if now >= self._next_report and piece and isinstance(header := piece.header, Reply) and piece.filled:
             self._next_report, done = now + _REPORT_EVERY, header.start + piece.filled
-            log.warning(  # a level that shows by default, or the node would seem to hang
-                "node %d: copying the run's state from node %d: %.1f of %.1f MB, about %.0f s to go",
-                self._member.node,
-                self._node,
+            self._member.roster.warn(  # a level that shows by default, or the node would seem to hang
+                "copying the run's state from %s: %.1f of %.1f MB, about %.0f s to go",
+                self._member.roster.name(self._node),
                 done / 1e6,
                 (header.start + header.size) / 1e6,
                 (now - self._began) * (header.size - piece.filled) / done,

@@ -8,9 +8,9 @@ from ...._errors import CommunicationError, Disagreement
 from ...protocol._connection import Connection
 from ...protocol._mail import is_responsive
 from ...protocol._messages import NEVER, Card, Spot
-from ...protocol._roster import log
 from .._member import Member
 from .._progress import Progress
+from .._quorum import wait_for_quorum
 from ._copies import Download, Keeper, Uploads
 from ._runs import Run, intrusion
 
@@ -24,7 +24,7 @@ class Handover:
     Attributes:
         keepers_for: Set by the layer that knows optimizers. It gives a keeper for each one on this network.
         saved: The name and birth of the run whose checkpoint has been loaded, if any.
-        is_outdated: This node has missed a change of the trainable parameters, and must copy a neighbor.
+        is_outdated: This node must copy a neighbor: it is left out, or missed a change of what is trained.
     """
 
     keepers_for: ClassVar[Callable[["Handover"], Sequence[Keeper]]]
@@ -36,7 +36,7 @@ class Handover:
         self.is_outdated = False
         self._flawed: dict[str, str] = {}  # by their ids, what was not finite in some donors' states
         self._uploads = Uploads(member, progress)
-        progress.before_loop, progress.before_step = self.ensure_start, self.follow
+        progress.before_loop, progress.before_step = self.ensure_start, self.get_ready
         progress.at_rest, self._peer.on_request = self.serve, self._asked
 
     def ensure_start(self) -> None:
@@ -47,7 +47,7 @@ class Handover:
             self.catch_up(keepers[0])
         elif keepers:
             raise Disagreement(
-                f"the model of node {self._member.node} may differ from the other nodes'. {_CALL_IT}"
+                f"the model of {self._member.name} may differ from the other nodes'. {_CALL_IT}"
             )
 
     def note_save(self) -> None:
@@ -67,11 +67,12 @@ class Handover:
                 # A newcomer's tensors may be uninitialized. They will do unless they are to begin the run.
                 if (flaw := keeper.flaw()) and self.saved:
                     raise FloatingPointError(
-                        f"in the checkpoint that node {member.node} has loaded, {flaw}. Load an earlier one, "
+                        f"in the checkpoint that {member.name} has loaded, {flaw}. Load an earlier one, "
                         "or none, to take the other nodes' state"
                     )
                 with member.turn():
                     roster.publish(offer=0 if flaw else 1 + 2 * self._progress.position + bool(self.saved))
+                wait_for_quorum(member, lambda: None)
                 self._find_start(flaw)
         except BaseException:
             self.keeper = self._progress.schedules.schedulers = before
@@ -110,7 +111,7 @@ class Handover:
             with member.turn(fresh=True):
                 if not member.wait(can_decide, 2 * member.timeout, member.transfers):
                     raise CommunicationError(
-                        f"node {member.node} found no neighbor to catch up from. Have every node call "
+                        f"{member.name} found no neighbor to catch up from. Have every node call "
                         "catch_up, and check that this one can be linked to a node that is training"
                     )
                 donors = self._donors()
@@ -119,14 +120,14 @@ class Handover:
                     donors = [each for each in donors if each[1].run == own.run] or donors
                     for link, card in donors:
                         if card.run != own.run and not Run.of(card, link.skew).yields_to(own):
-                            raise intrusion(member.node, card.node)
+                            raise intrusion(member.name, self._roster.name(card.node))
                 if not donors and lost:
                     raise CommunicationError(
                         f"{lost}, and no other node has it. Start again when one is back"
                     )
                 if not donors and flaw:
                     raise FloatingPointError(
-                        f"node {member.node} cannot begin a run, as {flaw}. Check its initial values"
+                        f"{member.name} cannot begin a run, as {flaw}. Check its initial values"
                     )
                 if not (donors and self._is_behind(*donors[0])):
                     name, born = self.saved or (roster.id, driver.date())
@@ -137,17 +138,19 @@ class Handover:
                         run, self._progress.position, donors[0][0] if donors else None, NEVER
                     )
             link, card = donors[0]
+            donor = roster.name(card.node)
             if self._copy_from(link, card):
                 return
             (times := failed.setdefault(card.id, [])).append(driver.now())
             if len(times) >= _TRIES and times[-1] - times[0] >= member.timeout:
                 raise CommunicationError(
-                    f"node {member.node} has tried for over {member.timeout:g} s to copy the run's state "
-                    f"from node {card.node}, but the link keeps failing. Check that link, or raise timeout"
+                    f"{member.name} has tried for over {member.timeout:g} s to copy the run's state "
+                    f"from {self._roster.name(card.node)}, but the link keeps failing. Check that link, or "
+                    "raise timeout"
                 )
-            lost = f"node {card.node} went away while node {member.node} was copying the run's state"
+            lost = f"{self._roster.name(card.node)} went away while {member.name} was copying the run's state"
             if card.id in self._flawed:
-                lost = f"the run's state is not finite on node {card.node}, where {self._flawed[card.id]}"
+                lost = f"the run's state is not finite on {donor}, where {self._flawed[card.id]}"
 
     def _donors(self) -> list[tuple[Connection, Card]]:
         """The neighbors that have a run: of the oldest first, and among those, who is furthest on."""
@@ -156,7 +159,7 @@ class Handover:
             if (
                 (card := cards.get(link.peer))
                 and card.run
-                and card.id not in self._flawed
+                and not (card.flaw or card.id in self._flawed)
                 and (status := link.status)
                 and status.run == card.run
             ):
@@ -171,7 +174,7 @@ class Handover:
     def _is_behind(self, link: Connection, card: Card) -> bool:
         own, position = self._roster.own, self._progress.position
         if own.run == card.run:
-            return self.is_outdated and card.changed > own.changed
+            return self.is_outdated and (bool(own.flaw) or card.changed > own.changed)
         if own.run:
             return Run.of(own).yields_to(Run.of(card, link.skew))
         if not self.saved:
@@ -180,6 +183,16 @@ class Handover:
             return False
         number, _, begun = link.status.front if link.status else NEVER
         return number + begun > position or not position
+
+    def get_ready(self) -> None:
+        """Between steps. Once the loop is ending, nodes that have finished it may have left."""
+        self.follow()
+        if not self._progress.is_ending:
+            wait_for_quorum(self._member, self._follow_and_serve)
+
+    def _follow_and_serve(self) -> None:
+        self.follow()
+        self.serve()
 
     def follow(self) -> None:
         """Go over to an older run, if a neighbor has one and this run has saved nothing."""
@@ -193,13 +206,14 @@ class Handover:
             for link, card in donors:
                 if Run.of(own).intrudes_on(Run.of(card, link.skew)):
                     with member.turn():
-                        self._peer.fail(intrusion(member.node, card.node))
+                        self._peer.fail(intrusion(member.name, self._roster.name(card.node)))
                     member.check()
             return
         link, card = donors[0]
         if self.keeper is None:
             raise Disagreement(
-                f"node {card.node} is training a model that node {member.node} does not have yet. {_CALL_IT}"
+                f"{self._roster.name(card.node)} is training a model that {member.name} does not have yet. "
+                f"{_CALL_IT}"
             )
         with member.turn():  # the donor may be in a meeting, where it must not wait for this node
             self._roster.publish(since=(self._progress.spot[0] + 1, 0, 0))
@@ -207,11 +221,8 @@ class Handover:
             with member.turn():
                 self._roster.publish(since=own.since)
         elif own.run != card.run:
-            log.warning(
-                "node %d: met a run that began before its own, and has taken that run's state from node %d",
-                member.node,
-                card.node,
-            )
+            text = "met a run that began before its own, and has taken that run's state from %s"
+            self._roster.warn(text, self._roster.name(card.node))
 
     def _copy_from(self, link: Connection, card: Card) -> bool:
         """False if that node went away, or its state is not finite."""
@@ -224,7 +235,7 @@ class Handover:
         header, data = reply
         if header.refusal or not header.run:
             raise Disagreement(
-                f"node {member.node} cannot join the run of node {card.node}: {header.refusal}"
+                f"{member.name} cannot join the run of {self._roster.name(card.node)}: {header.refusal}"
             )
         if header.flaw:
             self._flawed[card.id] = header.flaw
@@ -236,8 +247,8 @@ class Handover:
                 saved = bool(self.saved and self.saved[0] == header.run)
                 run = Run(header.run, header.born - link.skew, header.live - link.skew, saved)
                 self._take_up(run, header.position, link, header.changed)
-        log.info(
-            "node %d: caught up from node %d, at step %d", member.node, card.node, self._progress.position
+        self._roster.info(
+            "caught up from %s, at step %d", self._roster.name(card.node), self._progress.position
         )
         return True
 
@@ -250,7 +261,9 @@ class Handover:
         if run.run != roster.own.run:
             self._peer.archive.clear()
         saved = run.saved or any(card.saved and card.run == run.run for card in roster.cards.values())
-        roster.publish(**dataclasses.asdict(run) | {"saved": saved}, offer=-1, layout="", changed=changed)
+        roster.publish(
+            **dataclasses.asdict(run) | {"saved": saved}, offer=-1, layout="", changed=changed, flaw=""
+        )
         front = (status.front, status.ticks) if status and status.run == run.run else ((0, 0, 0), ())
         self._progress.join_at(position, *front)
 

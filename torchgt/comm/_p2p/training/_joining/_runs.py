@@ -29,9 +29,9 @@ class Run:
         return is_stalemate and (other.live, other.run) < (self.live, self.run)
 
 
-def intrusion(node: int, other: int) -> Disagreement:
+def intrusion(node: str, other: str) -> Disagreement:
     return Disagreement(
-        f"node {node} has checkpoints of one run, but node {other} was already training another, and a run "
+        f"{node} has checkpoints of one run, but {other} was already training another, and a run "
         "that has been saved is never replaced. To join the run that is training, start this node with a "
         "new, empty checkpoint folder. To go on with this node's run instead, stop the other nodes, and "
         "start them with that run's checkpoints or with empty folders"

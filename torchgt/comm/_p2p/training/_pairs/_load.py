@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Collection, Mapping
 
 from ...protocol._connection import Connection
-from ...protocol._roster import log
+from ...protocol._roster import Roster
 from ._schedule import Schedule
 
 _FEWEST, _FIRST = 2, 4  # meetings at once on a link
@@ -16,8 +16,8 @@ _PERIODS, _ENOUGH = 4, 0.8  # over which the meetings are counted, and the share
 class Load:
     """A link gets as many meetings as keep it busy. More would only make each of them later."""
 
-    def __init__(self, node: int, schedule: Schedule, bytes_a_period: int) -> None:
-        self._node, self._schedule, self._bytes = node, schedule, bytes_a_period
+    def __init__(self, roster: Roster, schedule: Schedule, bytes_a_period: int) -> None:
+        self._roster, self._schedule, self._bytes = roster, schedule, bytes_a_period
         self._limits: weakref.WeakKeyDictionary[Connection, int] = weakref.WeakKeyDictionary()
         self._since: tuple[float, int, float] | None = None
         self._met = self._congested = 0
@@ -48,10 +48,9 @@ class Load:
         share = self._met / len(schedule.turns) / periods
         if share < _ENOUGH and 4 * self._congested > schedule.steps - steps and not self._has_warned:
             self._has_warned = True
-            log.warning(
-                "node %d: its links are too slow for sync_every=%d, so it meets about every %.0f steps. The "
+            self._roster.warn(
+                "its links are too slow for sync_every=%d, so it meets about every %.0f steps. The "
                 "run stays stable, but learns less in each step. That setting needs %.3g Mbit/s each way",
-                self._node,
                 schedule.period,
                 schedule.period / share,
                 8e-6 * _HEADROOM * self._bytes * periods / (now - began),

@@ -32,7 +32,7 @@ class Pairs:
         self._peer, self._roster, self._mail = (peer := training.member.peer), peer.roster, peer.mail
         self.schedule = Schedule(fragments.count, period, peer.work, peer.draws)
         each = (sum(fragments.sizes(fragment)[:2]) for fragment in range(fragments.count))
-        self._load, self._watch = Load(self._member.node, self.schedule, sum(each)), Watch(peer)
+        self._load, self._watch = Load(self._roster, self.schedule, sum(each)), Watch(peer)
         self._meetings: dict[tuple[Connection, int], Meeting] = {}
         self._neighbors: dict[Connection, Card] = {}  # those that hold meetings
         self._backlogs: dict[Connection, int] = {}

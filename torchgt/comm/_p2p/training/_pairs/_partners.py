@@ -7,7 +7,7 @@ when one stays away. A node that leaves in good order names an heir, who is then
 """
 
 from ...protocol._peer import Peer
-from ...protocol._roster import SETTLING_SECONDS, log
+from ...protocol._roster import SETTLING_SECONDS
 
 _PATIENCE = 3  # rounds. For so long the corrections stand in well for an absent node's data
 
@@ -27,8 +27,8 @@ class Watch:
         self._absent = {key: self._absent.get(key, (clock, now)) for key in partners if not self._is_in(key)}
         for key, (since, began) in self._absent.items():
             if clock - since > _PATIENCE * round_length and now - began > SETTLING_SECONDS:
-                who = f"node {roster.cards[key].node}" if key in roster.cards else "a node"
-                log.info("node %d: %s is away, so the corrections start afresh", roster.own.node, who)
+                who = roster.name(roster.cards[key].node) if key in roster.cards else "a node"
+                roster.info("%s is away, so the corrections start afresh", who)
                 return True
         return False
 

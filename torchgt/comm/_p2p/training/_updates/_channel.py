@@ -195,7 +195,7 @@ class OpenChannel(Channel):
         self._books[link] = Books(is_spoiled=True)
         lane = "tracker" if in_tracker else "parameters"
         reason = (
-            f"it sent values that are not finite (NaN or inf) in its {lane}, which node {self._member.node} "
+            f"it sent values that are not finite (NaN or inf) in its {lane}, which {self._member.name} "
             "refused. Check its data and its lr. When it is started again, it catches up from the others"
         )
         with self._member.driver.turn():

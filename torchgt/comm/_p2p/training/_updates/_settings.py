@@ -67,8 +67,8 @@ class SettingsWatch:
             own, (allies, opponents) = self._roster.own, self._sides(peer.links, since)
             stays = (allies, *_seniority(own, 0)) > (opponents, *_seniority(card, link.skew))
             reason = (
-                f"its {option} differs from node {(own if stays else card).node}'s at step {since}, so the "
-                f"run would converge to another point. {advice}"
+                f"its {option} differs from {self._roster.name((own if stays else card).node)}'s at step "
+                f"{since}, so the run would converge to another point. {advice}"
             )
             if stays:
                 peer.dismiss(other, reason)
