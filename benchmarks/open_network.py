@@ -7,6 +7,7 @@ two-sites  the tutorial over 20 Mbit/s and 50 ms, with a restart. It needs root 
 pace       what a fault every 30 s costs the other nodes
 slow-node  a GPT with one slow node, against training in lockstep
 churn      the GPT's final loss with nodes coming and going
+broken     what one member that breaks costs the other seven's GPT, in simulated time
 memory     what each link holds
 newcomer   the time to catch up at distilgpt2's size, on a limited link, which needs root
 """
@@ -21,9 +22,20 @@ import torch
 from _harness import fortunes, measuring, processes
 from _harness.measuring import count
 from _harness.recipes import gpt, positive
-from _open import costs, faults, thin_link, training, two_sites
+from _open import broken, costs, faults, thin_link, training, two_sites
 
-PARTS = "soak", "loco-soak", "thin-link", "two-sites", "pace", "slow-node", "churn", "memory", "newcomer"
+PARTS = (
+    "soak",
+    "loco-soak",
+    "thin-link",
+    "two-sites",
+    "pace",
+    "slow-node",
+    "churn",
+    "memory",
+    "newcomer",
+    "broken",
+)
 
 
 def main() -> None:
@@ -42,8 +54,8 @@ def main() -> None:
         parser.set_defaults(faults=3, pace_faults=1, seeds=1, target=5.4)
     args = parser.parse_args()
     try:
-        if {"slow-node", "churn", "thin-link", "two-sites"} & set(args.parts):
-            fortunes.load(args.fortunes, training.NODES)
+        if {"slow-node", "churn", "thin-link", "two-sites", "broken"} & set(args.parts):
+            fortunes.load(args.fortunes, broken.NODES if "broken" in args.parts else training.NODES)
     except ValueError as error:
         parser.error(str(error))
     torch.set_num_threads(1)
@@ -58,6 +70,7 @@ def main() -> None:
         "slow-node": lambda: training.slow_node(args, job, args.target),
         "churn": lambda: training.churn(args, replace(job, steps=200 if quick else 600), args.seeds),
         "memory": lambda: costs.memory(*(10**5, 0.0) if quick else (10**7, 0.5)),
+        "broken": lambda: broken.measure(args),
         "newcomer": lambda: costs.newcomer(10**5 if quick else costs.DISTILGPT2, args.mbit),
     }
     results = {name: parts[name]() for name in args.parts}

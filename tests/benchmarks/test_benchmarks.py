@@ -222,7 +222,7 @@ def test_three_bits_learn_with_a_tenth_of_the_bytes(tmp_path, stripes):
 def test_batch_norm_compares_five_contenders_on_one_split(tmp_path, stripes):
     data, _ = run("batch_norm", tmp_path, "--data", stripes, draws=False)
     accuracies = {name: each["runs"][0]["mean_model with batches"] for name, each in data["label"].items()}
-    assert len(accuracies) == 5 and accuracies["DDP, SyncBatchNorm"] > 30
+    assert len(accuracies) == 6 and accuracies["DDP, SyncBatchNorm"] > 30
 
 
 def test_under_label_skew_every_contender_learns_all_the_classes(tmp_path, stripes):

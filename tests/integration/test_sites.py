@@ -18,7 +18,9 @@ from tests.support import tiny_pretrained
 from tests.support.open_network import idle
 from tests.support.trainer_jobs import arguments, samples, tiny, weights
 from torchgt import CommunicationError, simulate_open
+from torchgt._checkpoint._entries import unwrap
 from torchgt.lightning import GossipStrategy
+from torchgt.optim._base import facts_of
 from torchgt.transformers import GossipTrainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -37,6 +39,25 @@ def site(comm, folder, model=None, sizes=(20, 6, 12), given=None, **options):
 
 def logged(trainer, name):
     return {each["step"]: each[name] for each in trainer.state.log_history if name in each}
+
+
+@pytest.mark.parametrize("sync_every", [4, None], ids=["GTLoCo", "GTAdamW"])
+def test_weighted_sites_weight_their_metrics_and_buffers_and_keep_their_own_layer(tmp_path, sync_every):
+    def worker(comm):
+        (model := tiny(comm.node)).register_buffer("seen", torch.zeros(2))
+        own = torchgt.keep_local(model.transformer.ln_f)
+        model.register_forward_hook(
+            lambda *_: (model.seen.fill_(comm.node) if model.training else None, None)[1]
+        )
+        given = {"sync_every": sync_every, "node_weight": 1 + 2 * comm.node}
+        given["compute_metrics"] = lambda _: {"node": comm.node}
+        trainer = site(comm, tmp_path, model, given=given, max_steps=10, **EVERY_TEN)
+        trainer.train()
+        assert facts_of(unwrap(trainer.optimizer)).weights == (1 + 2 * comm.node,)
+        return logged(trainer, "eval_node")[10], model.seen.tolist(), weights(model.lm_head), weights(own)
+
+    first, second = simulate_open(worker, 2).values()
+    assert first[:3] == second[:3] and first[:2] == (0.75, [0.75, 0.75]) and first[3] != second[3]
 
 
 class Steps(transformers.TrainerCallback):

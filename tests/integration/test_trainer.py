@@ -124,6 +124,8 @@ def test_a_batch_without_labels_does_not_count_in_the_loss(results):
     assert results("logged: both steps") == [pytest.approx([mean, mean])] * 2
     assert results("logged: never") == [pytest.approx([mean])] * 2
     assert results("evaluated") == [pytest.approx([first, mean])] * 2
+    weighted = [np.average(losses, weights=[1, 1, 3]), np.average(second, weights=[1, 3])]
+    assert results("weighted") == [pytest.approx(weighted)] * 2
 
 
 def test_adalora_keeps_the_same_ranks_on_all_nodes_and_is_saved_as_trained(results):

@@ -3,7 +3,11 @@
 import contextlib
 import dataclasses
 import json
+import random
+import tracemalloc
 import typing
+import warnings
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -12,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchgt
-from tests.support.open_network import Node, idle
+from tests.support.open_network import Node, idle, loco
 from torchgt._utils import _trees
 from torchgt.comm._p2p.protocol import _connection, _messages
 from torchgt.comm._p2p.protocol._messages import KINDS, Malformed, decode, encode
@@ -125,6 +129,79 @@ def test_a_member_that_talks_nonsense_does_not_stop_the_others(nonsense):
         return bool(node.x.isfinite().all())
 
     assert torchgt.simulate_open(worker, 3) == {0: True, 1: True, 2: None}
+
+
+def damaged(frame, draws):
+    """A real frame, with one field or its payload replaced. Such frames get far deeper than random ones."""
+    message, payload = decode(frame)
+    if type(message) is _messages.Cards:
+        return encode(
+            message, *(damaged(encode(card), draws)[4:] + b"\n" for card in _messages.cards_in(payload))
+        )
+    if not (fields := dataclasses.fields(message)) or (payload and draws.random() < 0.3):
+        return encode(message, draws.randbytes(len(payload) + draws.choice([0, 0, 1])))
+
+    def other(value):
+        if isinstance(value, tuple):
+            return tuple(draws.choice([each, other(each)]) for each in value)
+        choices = {bool: [not value], float: [0.0, -1.0, 1e308, 5e-324], str: WORDS}.get(type(value))
+        return draws.choice(choices or [-1, 0, 1, value + 1, 2**30, 2**61])
+
+    name = draws.choice(fields).name
+    return encode(dataclasses.replace(message, **{name: other(getattr(message, name))}), payload)
+
+
+def survives_damaged_frames(seed):
+    """A node may be told to leave, or refuse what it has been led to compute. Nothing else may stop it."""
+    draws, kind = random.Random(seed), [torchgt.GTSGD, loco, compact][seed % 3]
+
+    def worker(comm):
+        driver = comm._network.member.driver
+        if comm.node == 1:
+            send = driver.send
+            driver.send = lambda to, frame: send(to, damaged(frame, draws) if draws.random() < 0.1 else frame)
+        node = Node(comm, kind)
+        schedule = torch.optim.lr_scheduler.StepLR(node.optimizer, 5)
+        with contextlib.suppress(torchgt.CommunicationError, FloatingPointError):
+            torchgt.catch_up(node.state | {"schedule": schedule}, comm)
+            for step in comm.steps(16, meet_every=8):
+                node.step()
+                schedule.step()
+                if step % 8 == 0:
+                    torchgt.consensus_error([node.x], comm)
+        return comm._network.member.peer.failure
+
+    tracemalloc.start()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            failures = torchgt.simulate_open(
+                worker, 3, events=[(0.4, "start", 2)], timeout=timedelta(seconds=4)
+            )
+        assert tracemalloc.get_traced_memory()[1] < 2**26
+    finally:
+        tracemalloc.stop()
+    assert all(each is None or isinstance(each, torchgt.CommunicationError) for each in failures.values())
+
+
+def compact(params, **options):
+    return torchgt.GTAdamW(params, **options, compressor=torchgt.compression.Compact())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_damaged_frames_of_a_real_run_crash_no_node_and_claim_little_memory(seed):
+    survives_damaged_frames(seed)
+
+
+def test_a_parcels_announced_size_and_unread_answers_take_no_memory():
+    link = _connection.Connection(0, None, "", "", 0.0)
+    link.begin(_messages.Part(2**33, "", (0, 0, 0), "+", ()), 2**34)
+    for _ in range(17):
+        assert link.fill(memoryview(b"x" * _messages.CHUNK)) is None
+    assert len(link.incoming.data) == 2**26 and (link.incoming.data[: link.incoming.filled] == ord("x")).all()
+    with pytest.raises(Malformed, match="more requests"):
+        for _ in range(2000):
+            link.note(_messages.Chunk(), 0.0)
+            link.post(_messages.Request(0), [])
 
 
 def test_what_waits_for_a_frozen_neighbor_is_bounded():

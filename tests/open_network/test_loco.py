@@ -11,7 +11,9 @@ from torch import nn
 import torchgt
 from tests.support.open_network import CURVATURES, TARGETS, Node, error, idle, loco, random_events
 from torchgt import simulate_open
-from torchgt.comm._p2p.protocol._messages import ANSWER, CALL, CLOSE, Letter
+from torchgt.comm._p2p.protocol._messages import ANSWER, CALL, CLOSE, Card, Letter
+from torchgt.comm._p2p.protocol._register import Register
+from torchgt.comm._p2p.protocol._roster import Roster
 from torchgt.comm._p2p.training._pairs._load import Load
 from torchgt.comm._p2p.training._pairs._schedule import Schedule
 
@@ -212,7 +214,8 @@ def test_on_a_thin_link_meetings_become_rarer_and_one_warning_gives_the_rate(ban
 
 @pytest.mark.parametrize("partner_stays", [True, False])
 def test_a_busy_link_is_not_blamed_for_the_meetings_that_a_dead_partner_missed(partner_stays, caplog):
-    load, link = Load(0, schedule := Schedule(1, 10, 0, random.Random(0)), 1000), nn.Module()
+    roster = Roster(Card("", 0, 0.0), 2, Register())
+    load, link = Load(roster, schedule := Schedule(1, 10, 0, random.Random(0)), 1000), nn.Module()
     for step in range(50):
         schedule.tick(1.0, 2)
         if step in (9, 19):

@@ -459,6 +459,8 @@ def without_labels(root):
         overall = trainer.train().training_loss
         yield f"logged: {name}", [*(row["loss"] for row in trainer.state.log_history[:-1]), overall]
     yield "evaluated", [trainer.evaluate(data(NODE)[:count])["eval_loss"] for count in (2, 4)]
+    trainer = build(root, model, {"train_dataset": data(NODE), "node_weight": 1 + 2 * NODE}, **options)
+    yield "weighted", [trainer.train().training_loss, trainer.evaluate(data(NODE)[2:])["eval_loss"]]
 
 
 def adalora(root):

@@ -27,6 +27,7 @@ class LocalStep:
     ) -> None:
         self.layout = layout = Layout(groups, dict.fromkeys(params, 0), session.network, of_local=True)
         self._store = store = Store(layout)
+        store.buffers.width = layout.size
         layout.master = store.vector(MASTER) if layout.halves else None
         self.transform = method.transform.on_one_node()
         self.transform.setup(store)

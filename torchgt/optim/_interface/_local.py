@@ -60,6 +60,7 @@ def keep_local(module: M) -> M:
     if not isinstance(module, nn.Module):
         raise TypeError(f"keep_local takes a module, such as model.head; got {type(module).__name__}")
     vars(module)[_NAME] = _Mark(module)
+    stamp(itertools.chain(module.parameters(), module.buffers()))
     return module
 
 

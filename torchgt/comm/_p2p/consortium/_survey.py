@@ -6,7 +6,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ..protocol import _messages
-from ..protocol._admission import refuses
 from ..protocol._messages import Card, Cards, Inquiry, Malformed, Refusal, Survey, cards_in, decode, encode
 from ..protocol._register import Entry, Register
 from . import _key_files
@@ -101,7 +100,7 @@ def _row(register: Register, entry: Entry, answers: dict[int, _Answer]) -> dict[
     own = [card for card in everyone if (card.node, card.key) == (entry.node, entry.key)]
     card = max(own, key=lambda card: (card.id in present, card.started, card.version), default=None)
     is_present = card is not None and card.id in present and not card.left
-    objectors = sorted({c.node for c in everyone if c.id in present and refuses(c, entry.node, entry.key)})
+    objectors = sorted({c.node for c in everyone if c.id in present and c.refuses(entry.node, entry.key)})
 
     def names(nodes: Sequence[int]) -> str:
         return ", ".join(register.members[n].name if n in register.members else f"node {n}" for n in nodes)

@@ -6,20 +6,12 @@ processes that its own list lacks, and the others shut those out too.
 
 from collections.abc import Callable
 
-from ._messages import Card
+from ._messages import Card, identity
 from ._register import Register
 from ._roster import Roster
 
 _READ_SECONDS = 0.5
 _DIFFERING_SECONDS = 3.0  # in which an edit that is made at all sites at once reaches them all
-
-
-def _identity(node: int, key: str) -> str:
-    return f"{node} {key}"
-
-
-def refuses(card: Card, node: int, key: str) -> bool:
-    return bool(card.term) and _identity(node, key) in card.refused
 
 
 class Admission:
@@ -44,7 +36,7 @@ class Admission:
         roster = self._roster
         if not roster.register.members:
             return ""
-        objectors = [card.node for card in roster.of(roster.reachable) if refuses(card, node, key)]
+        objectors = [card.node for card in roster.of(roster.reachable) if card.refuses(node, key)]
         objectors = [each for each in objectors if each != roster.own.node]
         if not roster.register.admits(node, key):
             objectors.append(roster.own.node)
@@ -64,7 +56,7 @@ class Admission:
         for card in roster.of(roster.reachable):
             self.knows(card.key)
         unlisted = {
-            _identity(card.node, card.key)
+            identity(card.node, card.key)
             for card in roster.current()
             if not roster.register.admits(card.node, card.key)
         }

@@ -210,6 +210,13 @@ class Card:
     def line(self) -> bytes:
         return encode(self)[4:] + b"\n"
 
+    def refuses(self, node: int, key: str) -> bool:
+        return bool(self.term) and identity(node, key) in self.refused
+
+
+def identity(node: int, key: str) -> str:
+    return f"{node} {key}"
+
 
 @dataclasses.dataclass(frozen=True)
 class Cards:

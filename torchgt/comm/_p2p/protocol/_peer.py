@@ -277,6 +277,8 @@ class Peer:
                 advice = "Give every node the same release of torchgt, run, num_nodes and topology"
                 self.fail(Disagreement(f"the node at {call.address} refused: {answer.reason}. {advice}"))
         elif type(answer) is Welcome and answer.id != self.roster.id and self._is_of(answer, call.key):
+            if reason := self.admission.objection(answer.node, call.key):
+                return self._exclude(call, reason)
             if self.driver.port is not None:
                 self._learn_address(_addresses.join(answer.seen, self.driver.port))
             call.peer, call.heard = answer.id, self.driver.now()
@@ -436,10 +438,11 @@ class Peer:
         self.dialer.follow_register()
         for each in list(self.connections.values()):
             if each.peer and (reason := self.admission.objection(each.node, each.key)):
-                if roster.register.admits(each.node, each.key) and self.links.get(each.peer) is each:
-                    roster.warn("%s is shut out, as %s", roster.name(each.node), reason)
-                self.driver.send(each.handle, encode(Exclusion(_messages.printable(reason))))
-                self._drop(each, reason)
+                self._exclude(each, reason)
+
+    def _exclude(self, connection: Connection, reason: str) -> None:
+        self.driver.send(connection.handle, encode(Exclusion(_messages.printable(reason))))
+        self._drop(connection, reason)
 
     def is_kept_out(self) -> bool:
         """A member that others refuse must not train by itself, nor one with an outdated list join them."""

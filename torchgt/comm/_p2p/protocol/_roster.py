@@ -125,6 +125,11 @@ class Roster:
                 continue
             if not self.register.admits(node, self.cards[key].key):
                 self.warn("%s is no longer in the members file; %d present", self.name(node), count)
+            elif objector := next(
+                (card for card in reached if card.refuses(node, self.cards[key].key)), None
+            ):
+                text = "%s is no longer in the members file of %s; %d present"
+                self.warn(text, self.name(node), self.name(objector.node), count)
             elif self.cards[key].left:
                 self.info("%s has left; %d present", self.name(node), count)
             else:

@@ -5,6 +5,8 @@ from typing import Protocol
 
 from ..protocol._messages import Ticks
 
+_MOST_AT_A_NUMBER = 1000  # steps of a scheduler, so that a damaged count cannot hang this node
+
 
 class Schedulers(Protocol):
     def counts(self) -> list[int]:
@@ -39,10 +41,9 @@ class Schedules:
         if not (self.schedulers and len(front) == len(self.ticks)):
             return
         # The front may be beyond these numbers, and may have stepped a scheduler at each of the later ones.
-        self.schedulers.advance(
-            [
-                max(count - max(last + 1 - numbers.stop, 0) - own, 0) if last >= numbers.start else 0
-                for (count, last), (own, _) in zip(front, self.ticks, strict=True)
-            ]
+        due = (
+            max(count - max(last + 1 - numbers.stop, 0) - own, 0) if last >= numbers.start else 0
+            for (count, last), (own, _) in zip(front, self.ticks, strict=True)
         )
+        self.schedulers.advance([min(each, _MOST_AT_A_NUMBER * len(numbers)) for each in due])
         self.note(numbers[-1])

@@ -255,8 +255,9 @@ class Sockets:
             )
             call.sockets, call.cause = (dealer, events), "nothing listens there, or a firewall is in the way"
             dealer.connect(f"tcp://{_addresses.join(host, call.port)}")
-            for frame in call.greeting:
-                dealer.send(frame, _NOBLOCK)
+            with contextlib.suppress(zmq.Again):  # it has been refused already, and the events say how
+                for frame in call.greeting:
+                    dealer.send(frame, _NOBLOCK)
         except zmq.ZMQError as error:
             call.cause = zmq.strerror(error.errno or 0)
             self._retire(call)
