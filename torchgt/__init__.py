@@ -1,6 +1,6 @@
 """Decentralized training for PyTorch by gradient tracking."""
 
-from . import compose, compression, data, linear, optim, topology
+from . import compose, compression, data, experiments, linear, optim, topology
 from ._checkpoint import catch_up, load_checkpoint, save_checkpoint
 from ._models._collectives import average_state_dict, broadcast, consensus_error
 from ._models._mean_model import mean_model
@@ -50,6 +50,7 @@ __all__ = [
     "consensus_error",
     "data",
     "even_batches",
+    "experiments",
     "join",
     "keep_local",
     "linear",

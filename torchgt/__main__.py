@@ -8,9 +8,10 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+from ._utils._arguments import as_text
 from .comm._p2p.consortium import _key_files
 from .comm._p2p.consortium._survey import survey
-from .comm._p2p.protocol._register import Register, as_text
+from .comm._p2p.protocol._register import Register
 
 _WATCH_SECONDS = 2.0
 _HEADINGS = "Node", "Name", "Present", "Step", "Steps/s", "Mbit/s", "Delay, ms", "Notes"

@@ -1,7 +1,7 @@
 """The parts that methods are made of, to pair freely or to subclass."""
 
 from .optim._estimators import AVRG, SAG, SAGA, SARAH, SVRG
-from .optim._interface import Estimator, Rule, Segment, Step, Stream, Traits, Workspace
+from .optim._interface import Estimator, Links, LinkStream, Rule, Segment, Step, Stream, Traits, Workspace
 from .optim._methods._composed import Optimizer
 from .optim._rules import Diffusion, Extra, Frost, Gossip, PushPull, PushSum, Tracking
 
@@ -16,6 +16,8 @@ __all__ = [
     "Extra",
     "Frost",
     "Gossip",
+    "LinkStream",
+    "Links",
     "Optimizer",
     "PushPull",
     "PushSum",

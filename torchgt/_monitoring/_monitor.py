@@ -19,6 +19,7 @@ from ..comm._communicator import network_of
 from ..comm._p2p.training._open_network import OpenNetwork
 from ..optim._base import NetworkOptimizer, steps_of, trackers_of
 from ..optim._interface._layout import trainable
+from ._line import Progress, line
 from ._open import measure_alone
 
 _LINK_BOUND = 0.25  # the share of time waited from which the user is told
@@ -50,7 +51,9 @@ class Monitor:
 
     Args:
         optimizer: One of torchgt's optimizers. It keeps the monitor alive.
-        writer: A folder for the logs, or anything with `add_scalar(tag, value, step)`.
+        writer: A folder for the logs, or anything with `add_scalar(tag, value, step)`. With None, it prints
+            a line instead: the nodes' disagreement over how far their mean has moved since the last line,
+            the norm of their mean gradient, and the share of the time that went to waiting, and for what.
         every: The number of steps from one entry to the next.
 
     Attributes:
@@ -69,27 +72,29 @@ class Monitor:
         )
         network = network_of(inner.comm)
         # The others may have no writer to give.
-        writes = (
-            writer is not None if network.is_open else 0 in inner.comm.nodes and (not shards or shards.first)
-        )
+        self._speaks = network.is_open or (0 in inner.comm.nodes and (not shards or shards.first))
 
-        def open_writer() -> None:
-            if writes:
+        def open_writer() -> bool:
+            if self._speaks and writer is not None:
                 self._writer = _open(writer) if self._owns_writer else writer
                 if not hasattr(self._writer, "add_scalar"):
                     raise TypeError(
                         f"writer must be a folder or have add_scalar(), got {type(writer).__name__}"
                     )
+            return writer is None
 
         if isinstance(network, OpenNetwork):
-            open_writer()
+            prints = open_writer()
             network.training.measures = True
         else:
             # Logging code often sits under `if rank == 0`. Found now, that is an error; later, a timeout.
             network.follow(trainable(inner.param_groups))
             description = {"Monitor's `every`": self._every}
             network.roll_call("Monitor", description, during="Monitor(), which every node must build")
-            network.together("Monitor", open_writer)
+            prints = next(iter(network.together("Monitor", open_writer).values()))
+        if shards:  # all of a node's shards take part in a line, or none
+            prints = bool(shards.sum(torch.tensor(float(prints and shards.first))))
+        self._progress = Progress(inner, shards) if prints else None
         self.latest: dict[str, float] = {}
         self._since, self._told = (time.perf_counter(), inner.comm.seconds_waited), False
         self._times: collections.deque[tuple[float, float]] = collections.deque(maxlen=_MOST_STEPS)
@@ -112,12 +117,17 @@ class Monitor:
         times = np.array(self._times)
         self._times.clear()
         if isinstance(network := network_of(comm), OpenNetwork):
-            self.latest = {**measure_alone(network), "link_wait": _link_share([times])}
+            self.latest, all_times = {**measure_alone(network), "link_wait": _link_share([times])}, {0: times}
             step = network.progress.position or step
         else:
-            self.latest = _measure(optimizer, self._shards, times)
+            self.latest, all_times = _measure(optimizer, self._shards, times)
         # One that was built before the process group took its node for node 0.
-        if self._writer is not None and (network.is_open or 0 in comm.nodes):
+        speaks = self._speaks and (network.is_open or 0 in comm.nodes)
+        if self._progress:
+            self.latest |= self._progress.measure(optimizer, self.latest, all_times)
+            if speaks:
+                print(line(step, self.latest, network, all_times), flush=True)
+        elif self._writer is not None and speaks:
             for name, value in self.latest.items():
                 self._writer.add_scalar(f"torchgt/{name}", value, step)
             if self._owns_writer:
@@ -135,7 +145,9 @@ class Monitor:
         self._since = time.perf_counter(), comm.seconds_waited
 
 
-def _measure(optimizer: NetworkOptimizer, shards: Shards | None, times: np.ndarray) -> dict[str, float]:
+def _measure(
+    optimizer: NetworkOptimizer, shards: Shards | None, times: np.ndarray
+) -> tuple[dict[str, float], dict[int, Any]]:
     comm = optimizer.comm
     sent, waited = comm.bytes_sent, comm.seconds_waited
     network_of(comm).roll_call(
@@ -162,7 +174,9 @@ def _measure(optimizer: NetworkOptimizer, shards: Shards | None, times: np.ndarr
         ).tolist()
         if trackers:
             values["tracker_disagreement"] = distance
-    return {**values, "bytes_sent": round(sent), "seconds_waited": waited, "link_wait": share}
+    return {**values, "bytes_sent": round(sent), "seconds_waited": waited, "link_wait": share}, dict(
+        zip(reports, all_times, strict=True)
+    )
 
 
 def _link_share(all_times: Sequence[Any]) -> float:

@@ -56,3 +56,8 @@ def name_nodes(nodes: Iterable[Any], limit: int = 8) -> str:
         return f"node {names[0]}"
     more = f", ... ({len(names)} in all)" if len(names) > limit else ""
     return f"nodes {', '.join(names[:limit])}{more}"
+
+
+def as_text(name: str) -> str:
+    """Spell out the characters that a terminal or a log would act on, such as escapes and line breaks."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in name)

@@ -103,6 +103,8 @@ def _mean(network: Network, tensor: Tensor, call: str) -> Tensor:
     """A few numbers at a time, so that it needs little memory beyond its result."""
     transport, mean = network.transport(tensor.device), tensor.new_empty(network.node_shape(tensor, call))
     rows = tensor.reshape(len(network.nodes), mean.numel())
+    if network.timeline:
+        network.timeline.all_reduce(mean.nbytes)
     for part, out in zip(rows.split(_AT_ONCE, dim=1), mean.view(-1).split(_AT_ONCE), strict=True):
         if network.conditions:  # some nodes may have left
             part = part[[node - network.nodes.start for node in network.present() if node in network.nodes]]

@@ -35,7 +35,8 @@ def fit(
         lr: The step size, which every method but "adfs" needs.
         epochs: Each is as many steps as the nodes have samples on average; with full gradients, one step.
         callback: Called with the epoch's number, from 1, as each ends.
-        options: As for `Solver`, `DSBA` or `ADFS`. By default "gt-svrg" takes a snapshot each epoch.
+        options: As for `Solver`, `DSBA` or `ADFS`, such as a `rule` of your own. By default "gt-svrg" takes a
+            snapshot each epoch.
 
     Example:
         >>> import torch, torchgt

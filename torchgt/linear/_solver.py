@@ -1,5 +1,6 @@
 """Optimizers that compute a linear model's gradients themselves."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -8,6 +9,8 @@ from ..comm._communicator import network_of
 from ..comm._default import resolve
 from ..optim._estimators._components import Components
 from ..optim._interface import Rule
+from ..optim._interface._bases import check_complete
+from ..optim._interface._traits import traits_of
 from ..optim._methods._diffusion import diffusion
 from ..optim._methods._directed import addopt, sgp
 from ..optim._methods._extra import dextra, extra
@@ -108,6 +111,8 @@ class Solver(ClosedForm):
         model: A `LeastSquares`, `Logistic` or `Softmax`.
         lr: The step size.
         method: One of `METHODS`, except "dsba" and "adfs", which have classes of their own.
+        rule: A `torchgt.compose.Rule` to take the place of the method's own. Its estimator stays, so "dgd"
+            then stands for full gradients, "dsgd" for one sample, and "gt-saga" for SAGA.
         seed: The seed for drawing samples. The draws do not depend on which process holds a node.
         inner_steps: For "gt-svrg", the steps from one snapshot to the next. Other arguments are as for
             `GTSGD`.
@@ -130,6 +135,7 @@ class Solver(ClosedForm):
         lr: float,
         method: str = "gt-saga",
         *,
+        rule: Rule | None = None,
         seed: int = 0,
         inner_steps: int | None = None,
         momentum: float = 0,
@@ -139,7 +145,12 @@ class Solver(ClosedForm):
         if method in ("dsba", "adfs"):
             raise ValueError(f"{method!r} has a class of its own: use torchgt.linear.{method.upper()}")
         check_choice("method", method, PARTS)
-        kind, rule = PARTS[method]
+        (kind, own_rule), name = PARTS[method], f"linear {method}"
+        if rule is not None:
+            check_complete(rule)
+            if adapt_then_combine:
+                raise ValueError("adapt_then_combine is for the method's own rule; leave it out with rule=")
+            name += f" x {traits_of(rule).name}"
         if (kind is SVRG) != (inner_steps is not None):
             raise ValueError(
                 "give inner_steps, the steps between snapshots, for 'gt-svrg' and no other method"
@@ -147,9 +158,9 @@ class Solver(ClosedForm):
         period = () if inner_steps is None else (as_integer("inner_steps", inner_steps, 1),)
         values = lr, momentum, 0, 0, False
         super().__init__(
-            f"linear {method}",
+            name,
             kind(model, seed, *period),
-            rule(adapt_then_combine),
+            own_rule(adapt_then_combine) if rule is None else copy.copy(rule),
             Momentum,
             values,
             options,

@@ -25,6 +25,7 @@ from ._interface._layout import MASTER
 from ._interface._local import is_local
 from ._interface._store import assign
 from ._interface._traits import traits_of
+from ._interface._workspace import LINKS
 from ._method import Method
 
 FORMAT_VERSION = 1
@@ -84,6 +85,11 @@ class State:
 
     def copy_into(self, engine: Engine) -> None:
         store, device = engine.store, engine.layout.device
+        if LINKS in self.values and self.values[LINKS] != store.values.get(LINKS):
+            raise ValueError(
+                f"this state is from another topology, and {engine.name} keeps state for each link. Use the "
+                "topology that saved it, or start a new optimizer"
+            )
         for name in sorted(store.optional):
             if any(name in entry for entry in self.params.values()):
                 store.optional[name](name)

@@ -19,6 +19,7 @@ class Lane:
         conserved: What it mixes into must keep its sum over the network, even if messages are lost.
         is_model: It carries the parameters, which are not the channel's to keep.
         sent: What the nodes held here send, `[nodes, size]`.
+        received: None, unless it has a row for each link. Then it is what came over each link.
         change: (W - I) v of the last exchange, once it has been mixed.
         unrepaid: Under faults, the change without what restores a conserved sum.
         most_haste: By how much a conserved sum may safely be exchanged faster, to make up for a slow node.
@@ -27,6 +28,7 @@ class Lane:
     """
 
     sent: Tensor
+    received: Tensor | None = None
 
     def __init__(
         self, name: str, size: int, weights: Mixing, conserved: bool = False, is_model: bool = False

@@ -15,7 +15,7 @@ from .._codecs._compact import Blocks, CompactCodec, Messages
 from .._protocol._session import Session
 from ._channel import Lane, Part
 from ._plain import LockstepChannel
-from ._routes import Rows
+from ._routes import Rows, routes_for
 from ._wire import Wire
 
 # How a block's reach follows the nodes' disagreement.
@@ -43,7 +43,15 @@ class CompactChannel(LockstepChannel):
             compact, buffers, blocks, len(lanes) - 1, lanes[0].weights.period
         )
         super().__init__(
-            lanes, buffers, Wire(session, lanes[0].weights, codec.ends[-1], torch.uint8, buffers.device)
+            lanes,
+            buffers,
+            Wire(
+                session,
+                routes_for(session.network, lanes[0].weights),
+                codec.ends[-1],
+                torch.uint8,
+                buffers.device,
+            ),
         )
         self.can_repeat = codec.is_recordable
         for lane in lanes[1:]:

@@ -12,7 +12,7 @@ from .._codecs._vector import VectorCodec
 from .._protocol._session import Session
 from ._channel import Lane, Part
 from ._plain import LockstepChannel
-from ._routes import Rows
+from ._routes import Rows, routes_for
 from ._wire import Wire
 
 
@@ -23,7 +23,13 @@ class _CompressedChannel(LockstepChannel):
         self._values = buffers.zeros(lanes[0].size)
         codec = VectorCodec(compressor, lanes[0].name, self._values[:1])
         self._codecs, self._gamma = [codec.for_lane(lane.name) for lane in lanes], codec.gamma
-        wire = Wire(session, lanes[0].weights, codec.size * len(lanes), torch.uint8, buffers.device)
+        wire = Wire(
+            session,
+            routes_for(session.network, lanes[0].weights),
+            codec.size * len(lanes),
+            torch.uint8,
+            buffers.device,
+        )
         super().__init__(lanes, buffers, wire)
         for lane in lanes:
             lane.sent = buffers.zeros(lane.size)

@@ -12,6 +12,7 @@ from ._channel import Channel, Lane
 from ._compact import CompactChannel
 from ._compressed import DifferenceChannel, DirectChannel
 from ._flows import FlowChannel
+from ._links import LinkChannel
 from ._plain import PlainChannel
 from ._rounds import RoundsChannel
 
@@ -47,6 +48,14 @@ class Exchange:
         if self.rounds > 1:
             return RoundsChannel(session, lanes, buffers, self.rounds, self.chebyshev)
         return plain_channel(session, lanes, buffers, training=True)
+
+    def link_channel(self, session: Session, lane: Lane, buffers: Buffers) -> Channel:
+        if self.compressor is not None or self.rounds > 1:
+            raise ValueError(
+                f"the link stream {lane.name!r} is sent as it is, once, so its rule cannot take a compressor "
+                "or gossip_rounds. Leave that out"
+            )
+        return LinkChannel(session, lane, buffers)
 
 
 def plain_channel(session: Session, lanes: Sequence[Lane], buffers: Buffers, training: bool) -> Channel:

@@ -11,7 +11,7 @@ from ...topology._mixing import Mixing
 from .._protocol._session import Session
 from ._channel import Channel, Lane, Part
 from ._mixer import Change, mixer_for, padding
-from ._routes import Rows
+from ._routes import Rows, routes_for
 from ._wire import Wire
 
 
@@ -52,7 +52,9 @@ def plain_wire(
     """Return a wire with room for the lanes, and for `more` numbers after them."""
     network, width = session.network, sum(lane.size for lane in lanes) + more
     spare = padding(width) if network.control.size == 1 and network.stacked else 0
-    return Wire(session, lanes[0].weights, width, buffers.dtype, buffers.device, stamped, spare)
+    return Wire(
+        session, routes_for(network, lanes[0].weights), width, buffers.dtype, buffers.device, stamped, spare
+    )
 
 
 class PlainChannel(LockstepChannel):

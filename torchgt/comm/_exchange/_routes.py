@@ -22,12 +22,13 @@ class Route:
         sends: For each rank that hears from this one, which of the rows held here it needs.
         receives: For each rank that this one hears from, the working rows that its message fills.
         num_links: The links that leave the nodes held here, whether or not they leave the process.
+        senders: Entry (i, j) is true if node j sends to node i, over the whole network.
     """
 
     def __init__(self, weights: sparse.csr_array, bounds: np.ndarray, rank: int) -> None:
         first, end = int(bounds[rank]), int(bounds[rank + 1])
         self._held = slice(first, end)
-        self.num_held = end - first
+        self.num_held, self.senders = end - first, weights
 
         senders = np.unique(weights.indices[weights.indptr[first] : weights.indptr[end]])
         ghosts = senders[(senders < first) | (senders >= end)]

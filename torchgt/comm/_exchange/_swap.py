@@ -41,6 +41,8 @@ class Swap:
             self._sources[rows] = arriving + self._sources[rows].argsort().argsort()
             arriving += len(rows)
         session.post(line, sends, self._receives)
+        if network.timeline:
+            network.timeline.swap(self, partners, own.shape[1])
 
     def wait(self) -> Tensor:
         """The partners' rows. Calling it again gives them again."""
@@ -54,6 +56,8 @@ class Swap:
             rows = [*own, *(row for _, each in self._receives for row in each[start:].view(-1, own.shape[1]))]
             self._theirs, self._receives = torch.stack([rows[source] for source in self._sources]), []
             self._session.network.bytes_sent += self._bytes
+            if timeline := self._session.network.timeline:
+                timeline.wait(self)
         return self._theirs
 
 

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...topology._mixing import Mixing
 from .._protocol._session import Line, Session
 from .._transports._base import FILLER, MIX_TAG, STAMP_BYTES, Lengths, Messages, from_bytes
-from ._routes import Route, Rows, routes_for
+from ._routes import Route, Rows
 
 _LINE = 64  # bytes. A header is the stamp and any tally, each padded so that the payload stays aligned
 _LONGEST_AHEAD = 2**26  # bytes. Beside a longer message, a trip saved is not worth a second buffer
@@ -29,7 +28,7 @@ class Wire:
     def __init__(
         self,
         session: Session,
-        weights: Mixing,
+        routes: list[Route],
         width: int,
         dtype: torch.dtype,
         device: torch.device,
@@ -37,14 +36,14 @@ class Wire:
         padding: int = 0,
     ) -> None:
         network = session.network
-        self.session, self.routes = session, routes_for(network, weights)
+        self.session, self.routes = session, routes
         self._stamped = stamped and network.transport(device).checked
         self._tally = session.tally if network.control.size > 1 else None
         tally = slice(
             at := _LINE * self._stamped, at + (0 if self._tally is None else self._tally.sent.nbytes)
         )
         header = (tally.stop + -tally.stop % _LINE) // dtype.itemsize
-        held, ghosts = len(network.nodes), max(len(route.nodes) - route.num_held for route in self.routes)
+        held, ghosts = routes[0].num_held, max(len(route.nodes) - route.num_held for route in self.routes)
         may_look_ahead = self._stamped and network.transport(device).looks_ahead and network.control.size > 1
         self._looks_ahead = may_look_ahead and width * dtype.itemsize <= _LONGEST_AHEAD
         self._firsts = [held, held + ghosts] if self._looks_ahead else [held]
@@ -105,6 +104,8 @@ class Wire:
         for rows, outbox in packing:
             torch.index_select(self._buffer, 0, rows, out=outbox)
         self.session.post(self._line, sends, receives[self._turn])
+        if timeline := self.session.network.timeline:
+            timeline.send(self, self.routes[self._entry].senders, self.row_bytes)
         if self._looks_ahead:
             self._expected = round_ + 1
             sends, receives, _ = self._messages[self._expected % len(self.routes)]
@@ -124,6 +125,8 @@ class Wire:
         if self._stamped:
             self.session.notes.hear_levels(self._stamp, stamps.values())
         self.session.network.bytes_sent += self.routes[self._entry].num_links * self.row_bytes
+        if timeline := self.session.network.timeline:
+            timeline.wait(self)
         rows = self._rows[self._entry][self._turn]
         if self._tally is not None:
             for _, theirs in self.routes[self._entry].receives:

@@ -41,9 +41,11 @@ class Network:
         unusable: Why it can no longer be used, once that is so.
         is_open: Whether nodes come and go, and step at their own pace.
         is_elastic: Whether the number of its places may change during a run.
+        timeline: If an experiment models the time, what is told of each message and each wait.
     """
 
     is_open = is_elastic = False
+    timeline: Any = None
 
     def __init__(
         self, weights: Mixing, control: Transport, stacked: bool, conditions: Conditions | None

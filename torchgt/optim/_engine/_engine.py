@@ -2,9 +2,10 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..._utils._internals import count_writes
 from ...comm._codecs._compact import Blocks
 from ...comm._communicator import Communicator
 from ...comm._exchange._channel import Channel, Lane
@@ -37,6 +38,7 @@ class Engine:
 
     Attributes:
         estimates: The names of the estimator's vectors.
+        mixes_after_step: Whether the rule moves the parameters before it exchanges them, as far as is known.
     """
 
     def __init__(
@@ -70,12 +72,12 @@ class Engine:
                 None,
                 method.rule,
             )  # which frees its flat scratch, before the channels take more
-        early, late = self._channel(store.early), self._channel(store.late)
+        early, late = self._channel(store.early) if store.early else None, self._late_channels()
         store.finish_setup()
         self.tiles = Tiles(store, self.transform, early)
         self.schedule = Schedule(early, late, store, self.tiles, self._guard, self.local_steps)
         self._compiled: CompiledTile | None = None
-        self._borrows = False
+        self._borrows, self.mixes_after_step = False, store.model in store.late
         self._backup: dict[str, Any] | None = {} if late and self.network.control.size > 1 else None
         if is_cut:
             self.tiles.cut(method, rule, work)
@@ -100,9 +102,16 @@ class Engine:
         may_be = is_columnwise and "blocks" in traits_of(method.rule).supports and self.local_steps == 1
         return may_be and self._takes_grad and layout.rows == 1 and layout.size > _cutting.LARGE
 
-    def _channel(self, lanes: list[Lane]) -> Channel | None:
-        if not lanes:
-            return None
+    def _late_channels(self) -> list[Channel]:
+        """A rule may exchange each blocking stream by itself, so each has a message of its own."""
+        messages: dict[str, list[Lane]] = {}
+        for lane in self.store.late:
+            messages.setdefault(self.store.leaders.get(lane.name, lane.name), []).append(lane)
+        return list(map(self._channel, messages.values()))
+
+    def _channel(self, lanes: list[Lane]) -> Channel:
+        if lanes[0].name in self.store.by_link:
+            return self.method.exchange.link_channel(self.session, lanes[0], self.store.buffers)
         blocks = Blocks([segment.columns for segment in self.layout.segments], self.transform.squares)
         channel = self.method.exchange.channel(self.session, lanes, self.store.buffers, blocks)
         self.store.vectors.update(channel.state)
@@ -151,7 +160,7 @@ class Engine:
                 self._receive(step)
             if self.local_steps == 1:
                 schedule.phase = Phase.EMPTY
-            self.store.awaited = True
+            self.store.awaited = {lane.name for lane in self.store.late}
             if step.reads_grad:
                 step.idle = self._usage.idle(schedule.early.signs_of_use() if schedule.early else ())
             tiles = [compiled] if compiled else self.tiles.all
@@ -218,8 +227,12 @@ class Engine:
             if self.schedule.overlaps:
                 self.schedule.send(self.steps, True, is_sent=self.local_steps == 1 and not self.layout.rounds)
 
-    def exchange_late(self) -> None:
-        self.schedule.exchange_late(self.steps, self.tiles.all[0].x)
+    def exchange_late(self, streams: Sequence[Any]) -> None:
+        tile, model, awaited = self.tiles.all[0], self.store.model, set(self.store.awaited)
+        has_moved = count_writes(tile.x) != tile.writes_before
+        self.schedule.exchange_late(streams, self.steps, tile.x)
+        if model is None or model.name in awaited - self.store.awaited:
+            self.mixes_after_step = has_moved
 
     def note_move(self) -> None:
         """torchgt has overwritten the parameters on every node."""

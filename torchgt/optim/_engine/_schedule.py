@@ -1,6 +1,8 @@
 """When a step's messages leave, and when it waits for them."""
 
 import enum
+from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -26,7 +28,7 @@ class Phase(enum.Enum):
 
 class Schedule:
     """The early channel is started as a step ends and finished in the next, so that its message travels
-    during the forward and backward passes. The late channel's is exchanged inside the rule's `update`.
+    during the forward and backward passes. The late channels' are exchanged inside the rule's `update`.
 
     Attributes:
         overlaps: Whether a message may be in flight between steps.
@@ -36,14 +38,14 @@ class Schedule:
     def __init__(
         self,
         early: Channel | None,
-        late: Channel | None,
+        late: list[Channel],
         store: Store,
         tiles: Tiles,
         guard: FiniteGuard,
         local_steps: int,
     ) -> None:
         self.early, self.late, self._store, self._tiles, self._guard = early, late, store, tiles, guard
-        self.channels = [channel for channel in (early, late) if channel]
+        self.channels = [early, *late] if early else late
         self.phase, self.overlaps, self.moved, self._local_steps = Phase.UNJOINED, False, False, local_steps
 
     def send(self, steps: int, needed_now: bool, is_sent: bool = False) -> None:
@@ -71,14 +73,18 @@ class Schedule:
         self.early.finish()
         return True
 
-    def exchange_late(self, steps: int, x: Tensor) -> None:
-        if self.late is None:
-            raise ValueError("step.exchange() needs a stream declared with blocking=True")
-        self._store.awaited = False
+    def exchange_late(self, streams: Sequence[Any], steps: int, x: Tensor) -> None:
+        if not (self.late and all(getattr(stream, "blocking", False) for stream in streams)):
+            raise ValueError("step.exchange() takes streams that were declared with blocking=True")
+        names = {each.name for each in streams or self._store.late}
+        channels = [each for each in self.late if any(lane.name in names for lane in each.lanes)]
         self._guard.check_parameters(x, steps)
-        self._start(self.late, steps)
-        self.late.finish()
-        self.late.mix()
+        for channel in channels:
+            self._store.awaited.difference_update(lane.name for lane in channel.lanes)
+            self._start(channel, steps)
+        for channel in channels:
+            channel.finish()
+            channel.mix()
 
     def _start(self, channel: Channel, steps: int) -> None:
         rates = self._store.rates(self._store.layout.segments) if self._store.rates else ()

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._utils._internals import count_writes
 from ...comm._exchange._channel import Channel
 from .._clipping import Unmeasured
 from .._interface import Rule, Segment, Step, Workspace
@@ -25,7 +26,10 @@ class Tile:
 
     Attributes:
         x, gradient: Where its parameters and their gradients are gathered.
+        writes_before: How often `x` had been written to when the rule was last called.
     """
+
+    writes_before = 0
 
     def __init__(
         self, store: Store, transform: Transform, rule: Watched, x: Tensor, gradient: Tensor
@@ -39,7 +43,8 @@ class Tile:
         return self.x
 
     def update(self, step: Step, x: Tensor, gradients: Gradients, sends: bool) -> None:
-        self.rule.update(step, x, self.transform.prepare(step, x, self.gradient))
+        gradient, self.writes_before = self.transform.prepare(step, x, self.gradient), count_writes(x)
+        self.rule.update(step, x, gradient)
 
     def write(self, params: list[Tensor], x: Tensor) -> None:
         self.store.layout.keep_unrounded(x, self._start)

@@ -57,6 +57,8 @@ class Rule(_Part):
 
 
 def check_complete(rule: Rule) -> None:
+    if not isinstance(rule, Rule):
+        raise TypeError(f"rule must be an instance of torchgt.compose.Rule, got {rule!r}")
     for name, arguments in (("setup", "work"), ("update", "step, x, gradient")):
         if getattr(type(rule), name) is getattr(Rule, name):
             raise TypeError(f"the rule {type(rule).__name__} must define {name}(self, {arguments})")

@@ -1,7 +1,7 @@
 """What the parts of a method can see and do during one step."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._utils._random_state import get_random_state, set_random_state
 from ._layout import Layout
+from ._workspace import LinkStream, Stream
 
 
 class Stepper(Protocol):
@@ -22,7 +23,7 @@ class Stepper(Protocol):
     transform: Any
     clip_calls: Any
 
-    def exchange_late(self) -> None: ...
+    def exchange_late(self, streams: Sequence[Any]) -> None: ...
 
     def note_move(self) -> None: ...
 
@@ -149,9 +150,9 @@ class Step:
         scale = self._engine.transform.clipping(self, direction)
         return direction if scale is None else direction.mul_(scale)
 
-    def exchange(self) -> None:
-        """Send the blocking streams, and wait for the neighbors'."""
-        self._engine.exchange_late()
+    def exchange(self, *streams: "Stream | LinkStream") -> None:
+        """Send these blocking streams, or else all of them, and wait for the neighbors'."""
+        self._engine.exchange_late(streams)
 
 
 def is_finite(step: Step, flat: Tensor) -> bool:

@@ -27,7 +27,9 @@ class Store:
         lent: A flat tensor that may hold the gradient between an exchange and the rule's update.
         model: The lane that carries the parameters, if any does.
         is_cut, is_fused: Whether a step works on a tile at a time, and whether by compiled programs.
-        awaited: This step has yet to exchange the late lanes.
+        awaited: The names of the late lanes that this step has yet to exchange.
+        by_link: The names of the late lanes that have a row for each link.
+        leaders: For a late lane that travels in another's message, that one's name.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -43,7 +45,10 @@ class Store:
         self.lent: Callable[[], Tensor] | None = None
         self.before_sending: list[Callable[[Tensor], object]] = []
         self.rates: Callable[[Sequence[Segment]], Sequence[float]] | None = None
-        self.complete = self.awaited = self.rate_matters = self.is_cut = self.is_fused = False
+        self.awaited: set[str] = set()
+        self.by_link: set[str] = set()
+        self.leaders: dict[str, str] = {}
+        self.complete = self.rate_matters = self.is_cut = self.is_fused = False
         self.model: Lane | None = None
         self.buffers = Buffers(layout.rows, layout.dtype, layout.device)
         self._steady: dict[Hashable, Tensor] = {}
@@ -87,7 +92,11 @@ class Store:
         """Once the lanes have their buffers, those become state."""
         self.complete = True
         for lane in self.early + self.late:
-            if lane.name in self.initial:
+            if lane.received is not None:
+                both = {lane.name: lane.sent, f"{lane.name}_received": lane.received}
+                (self.values if lane.name in self.initial else self.vectors).update(both)
+                self.tables.update(both)
+            elif lane.name in self.initial:
                 self.values[lane.name] = lane.sent.copy_(self.initial[lane.name])
             elif not lane.is_model:
                 self.vectors[lane.name] = lane.sent

@@ -1,30 +1,31 @@
 """Where the parts of a method ask for state and streams."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ...comm._communicator import Communicator
+from ..._utils._arguments import as_integer
+from ...comm._communicator import Communicator, network_of
 from ...comm._exchange._channel import Lane, Part
 from ...topology._topology import Topology, mixing_of
 from ._layout import Segment
+from ._links import Links
 from ._store import Store
 
+LINKS = "links_of_topology"
+"""Among the saved values, the digest of the topology that any state by link belongs to."""
 
-class Stream:
-    """One quantity that nodes mix with their neighbors. Get one from `Workspace.stream`.
 
-    Attributes:
-        blocking: Whether it travels in `step.exchange()`, and not between steps.
-    """
-
+class _Sending:
     def __init__(self, lane: Lane, store: Store, blocking: bool = False) -> None:
-        self._lane, self._store, self.blocking = lane, store, blocking
+        self._lane, self._store, self.blocking, self.name = lane, store, blocking, lane.name
 
     @property
     def sent(self) -> Tensor:
-        """What the nodes held here send, `[nodes, size]`. Write into it only in a rule's `update`."""
+        """What is sent, with a row for each node held here or each link. Write into it only in `update`."""
         if not self._store.complete:
             raise ValueError(
                 f"stream {self._lane.name!r} has no `sent` until setup() has returned; use it in update()"
@@ -38,6 +39,25 @@ class Stream:
                 f"stream {self._lane.name!r} sends from a fixed buffer; write with sent.copy_(...)"
             )
 
+
+class LinkStream(_Sending):
+    """A quantity of which each neighbor gets its own row. Get one from `Workspace.link_stream`."""
+
+    @property
+    def received(self) -> Tensor:
+        """What came over each link in the last exchange, which may have been in an earlier step."""
+        if self._lane.received is None:
+            raise ValueError(f"stream {self.name!r} has no `received` until setup() has returned")
+        return self._lane.received
+
+
+class Stream(_Sending):
+    """One quantity that nodes mix with their neighbors. Get one from `Workspace.stream`.
+
+    Attributes:
+        blocking: Whether it travels in `step.exchange()`, and not between steps.
+    """
+
     def mix_into(
         self, target: Tensor, alpha: float = 1.0, *, segment: Segment | None = None, repay: bool = True
     ) -> None:
@@ -47,7 +67,7 @@ class Stream:
             repay: Under faults, a `conserved` stream also makes up for lost messages, and takes back what it
                 ever added on behalf of a neighbor that has left. Pass False for a target that forgets.
         """
-        if self.blocking and self._store.awaited:
+        if self.name in self._store.awaited:
             raise ValueError(
                 f"stream {self._lane.name!r} is blocking, so call step.exchange() before mixing it"
             )
@@ -59,6 +79,11 @@ class Stream:
 def allow_haste(stream: Stream, most: float) -> None:
     """See `Lane.most_haste`."""
     stream._lane.most_haste = most  # noqa: SLF001
+
+
+def send_with(stream: Stream, leader: Stream) -> None:
+    """Have one blocking stream travel in another's message, whichever of them an exchange names."""
+    stream._store.leaders[stream.name] = leader.name  # noqa: SLF001
 
 
 class Workspace:
@@ -81,6 +106,14 @@ class Workspace:
         self.size, self.dtype, self.device = store.layout.size, store.layout.dtype, store.layout.device
         self.local_steps, self.values, self._store = local_steps, store.values, store
         self.streams: dict[str, Stream] = {}
+        self._network = network_of(comm)
+
+    @functools.cached_property
+    def links(self) -> Links:
+        """The links of the nodes held here. They must be fixed, and go both ways."""
+        links = Links(self._network, self.dtype, self.device)
+        self.values[LINKS] = self._network.weights.digest
+        return links
 
     def scratch(self) -> Tensor:
         """A flat tensor that is not saved. A rule that runs in blocks shares it among them."""
@@ -90,7 +123,7 @@ class Workspace:
         """Flat state that starts at zero, and shows as `optimizer.state[p][name]`.
 
         Args:
-            rows: For a table, its number of rows.
+            rows: For a table, its number of rows. State for each link has `len(work.links)`.
         """
         self._store.claim(name)
         if rows is not None:
@@ -125,6 +158,23 @@ class Workspace:
         store.model = lane if lane.is_model else store.model
         (store.late if blocking else store.early).append(lane)
         return self.streams.setdefault(name, Stream(lane, store, blocking))
+
+    def link_stream(self, name: str, *, width: int | None = None) -> LinkStream:
+        """Declare a tensor with a row for each of `links`, which `step.exchange()` sends over that link.
+
+        Its `sent` and `received` start at zero, and are checkpointed.
+
+        Args:
+            width: Its number of columns, if it does not have one for each trainable number.
+        """
+        store, rows = self._store, len(self.links)
+        store.claim(name)
+        store.claim(f"{name}_received")
+        if width is not None:
+            store.initial[name] = torch.zeros(rows, as_integer("width", width, 1))
+        store.late.append(lane := Lane(name, width or self.size, self._network.weights))
+        store.by_link.add(name)
+        return LinkStream(lane, store, blocking=True)
 
     def lend(self, buffer: Callable[[], Tensor]) -> None:
         """Save memory: `update` is done with `gradient` before it uses `buffer()`, which may thus hold it."""

@@ -52,11 +52,8 @@ class Optimizer(IndexedOptimizer, AnchoredOptimizer):
     ) -> None:
         values = lr, momentum, dampening, weight_decay, nesterov
         estimator = Estimator() if estimator is None else estimator
-        for name, part, kind in (("estimator", estimator, Estimator), ("rule", rule, Rule)):
-            if not isinstance(part, kind):
-                raise TypeError(
-                    f"{name} must be an instance of torchgt.compose.{kind.__name__}, got {part!r}"
-                )
+        if not isinstance(estimator, Estimator):
+            raise TypeError(f"estimator must be an instance of torchgt.compose.Estimator, got {estimator!r}")
         check_complete(rule)
         name = f"{traits_of(estimator).name} x {traits_of(rule).name}"
         # Copies, as one part may be given to the optimizers of several nodes.

@@ -11,6 +11,7 @@ from ...topology._directed import column_stochastic, for_push_sum
 from .._interface import Step, Workspace
 from .._interface._bases import Rule, check_complete
 from .._interface._traits import Traits, traits_of
+from .._interface._workspace import send_with
 from ._tracking import DIRECTED
 
 HAS_MASS = {
@@ -51,6 +52,8 @@ class PushSum(Rule):
         blocking = "parameters" in work.streams and work.streams["parameters"].blocking
         ones = torch.ones(len(work.nodes), 1, device=work.device)
         self.mass = work.stream("mass", blocking=blocking, initial=ones)
+        if blocking:
+            send_with(self.mass, work.streams["parameters"])
         work.before_sending(lambda x: x.mul_(self.mass.sent))
 
     def update(self, step: Step, x: Tensor, gradient: Tensor) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...topology._directed import column_stochastic, row_stochastic
 from ...topology._topology import Topology, mixing_of
 from .._interface import Step, Traits, Workspace
+from .._interface._workspace import send_with
 from ._gossip import Gossip
 
 NOT_FASTEST: dict[Any, str] = {
@@ -60,6 +61,8 @@ class Tracking(Gossip):
         self.tracker = work.stream(
             "tracker", weights=push, blocking=blocking and self._round > 1, conserved=True
         )
+        if self.tracker.blocking:
+            send_with(self.tracker, self.parameters)
         self.correction = work.vector("correction")
         if self._round > 1:
             self._total, self._direction = work.vector("round_gradient"), work.scratch()

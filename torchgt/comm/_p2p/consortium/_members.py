@@ -8,8 +8,9 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from ...._utils._arguments import as_text
 from ..protocol import _addresses
-from ..protocol._register import Entry, Register, as_text
+from ..protocol._register import Entry, Register
 from ..protocol._roster import log
 from ..training._connect import checked_run
 from ..training._open_communicator import MOST_NODES

@@ -42,8 +42,3 @@ class Register:
         members = sorted((entry.node, entry.name, entry.key) for entry in self.members.values())
         text = json.dumps([self.run, self.quorum, members])
         return hashlib.sha256(text.encode()).hexdigest()[:16] if members else ""
-
-
-def as_text(name: str) -> str:
-    """Spell out the characters that a terminal or a log would act on, such as escapes and line breaks."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in name)

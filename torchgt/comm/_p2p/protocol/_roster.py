@@ -7,9 +7,9 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ...._utils._arguments import name_nodes
+from ...._utils._arguments import as_text, name_nodes
 from ._messages import Card
-from ._register import Register, as_text
+from ._register import Register
 
 log = logging.getLogger("torchgt")
 

@@ -60,6 +60,7 @@ class CompiledTile(Tile):
             dtype.type,
             channels[0].wire.session.network,
         )
+        self._wires = [(channel.wire, channel.lanes[0] in store.late) for channel in channels]
         row_bytes = sum(channel.wire.row_bytes for channel in channels)
         self._bytes = [route.num_links * row_bytes for route in channels[0].wire.routes]
 
@@ -99,7 +100,11 @@ class CompiledTile(Tile):
 
     def count_bytes(self, first: int, rounds: int) -> None:
         """No channel is waited for in these rounds, so none counts what they send."""
-        each = self._bytes
+        each, timeline = self._bytes, self._network.timeline
+        for wire, is_late in self._wires if timeline else ():  # which takes its steps one at a time
+            if is_late:
+                timeline.send(wire, wire.routes[first % len(each)].senders, wire.row_bytes)
+            timeline.wait(wire)
         periods, rest = divmod(rounds, len(each))
         self._network.bytes_sent += periods * sum(each) + sum(
             each[(first + i) % len(each)] for i in range(rest)
