@@ -88,10 +88,20 @@ def train(args: Any, data: fashion.Data, name: str, skew: str, lr: float, seed: 
         own = {key: value[0] for key, value in models.named_buffers()}  # as DDP keeps them
         model.load_state_dict(found[1].state_dict() | own)
     seen = TensorDataset(*data.train[:10_000])
-    result = {key: fashion.accuracy(each, data.test) for key, each in zip(STATISTICS, found, strict=True)}
-    result |= {"train": max(fashion.accuracy(each, seen) for each in found), "warned": bool(warned)}
+    result = {key: accuracy(each, data.test) for key, each in zip(STATISTICS, found, strict=True)}
+    result |= {"train": max(accuracy(each, seen) for each in found), "warned": bool(warned)}
     print(f"{name}, {skew}, lr {lr:g}, seed {seed}: {result}", file=sys.stderr)
     return {key: 0.0 if math.isnan(value) else value for key, value in result.items()}
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, dataset: TensorDataset) -> float:
+    """In percent, or NaN if the model's outputs overflow."""
+    images, labels = dataset.tensors
+    logits = torch.cat([model(batch) for batch in images.split(1000)])
+    return (
+        100 * (logits.argmax(dim=1) == labels).double().mean().item() if logits.isfinite().all() else math.nan
+    )
 
 
 @torch.no_grad()

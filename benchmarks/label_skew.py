@@ -1,70 +1,33 @@
-"""Fashion-MNIST sorted by label over 16 nodes: overlapped gossip against all-reduce, at equal samples.
+"""Fashion-MNIST sorted by label over 16 nodes: gossip and RelaySum against all-reduce, at equal samples.
 
-The nodes are simulated, with one peer a step, and nothing is timed. Every contender's learning rate is tuned
-on seed 0 by its training accuracy. The figure is the mean model's test accuracy.
+The nodes are simulated, and nothing is timed. Gossip has one peer a step, and RelaySum a binary tree. Every
+contender's learning rate is tuned by its training loss. The figure is the mean model's test accuracy.
 """
 
 import argparse
-import statistics
-import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import networkx as nx
 import torch
 from _harness import measuring
 from _harness.measuring import count
-from _harness.recipes import InputError, Job, fashion
-from _harness.tuning import best_of, tune
-from torch import nn
+from _harness.recipes import InputError, fashion, link_rules
 
 import torchgt
 
-# The optimizer, its options, and the learning rate at which the search begins.
-CONTENDERS: dict[str, tuple[Callable[..., torch.optim.Optimizer], dict[str, float], float]] = {
-    "all-reduce AdamW": (torch.optim.AdamW, {}, 0.008),
-    "GTAdamW": (torchgt.GTAdamW, {}, 0.008),
-    "GTAdam": (torchgt.GTAdam, {}, 0.008),
-    "all-reduce SGD": (torch.optim.SGD, {"momentum": 0.9}, 0.1),
-    "GTSGD": (torchgt.GTSGD, {"momentum": 0.9}, 0.025),
+# The method, and the learning rate at which the search begins.
+CONTENDERS: dict[str, tuple[Any, float]] = {
+    "all-reduce AdamW": (torch.optim.AdamW, 0.008),
+    "GTAdamW": (torchgt.GTAdamW, 0.008),
+    "GTAdam": (torchgt.GTAdam, 0.008),
+    "all-reduce SGD": (partial(torch.optim.SGD, momentum=0.9), 0.1),
+    "GTSGD": (partial(torchgt.GTSGD, momentum=0.9), 0.025),
+    "GTSGD, mixing after": (partial(torchgt.GTSGD, momentum=0.9, adapt_then_combine=True), 0.05),
+    "RelaySum": (partial(torchgt.compose.Optimizer, rule=link_rules.RelaySum(), momentum=0.9), 0.1),
 }
-MODELS: dict[str, Callable[[], nn.Module]] = {
-    "cnn": fashion.make_model,
-    "mlp": fashion.make_mlp,
-}
-
-
-def measure(args: argparse.Namespace, data: fashion.Data, name: str) -> dict[str, Any]:
-    (kind, options, start), setting = CONTENDERS[name], fashion.Setting(args.nodes, steps=args.steps)
-
-    def train(lr: float, seed: int) -> tuple[float, float]:
-        job, model = Job(torch.device("cpu")), MODELS[args.model]
-        run = fashion.train(kind, {"lr": lr, **options}, data, setting, job, seed, model)
-        print(f"{name}, lr {lr:g}, seed {seed}: {run.train_accuracy:.2f}% in training", file=sys.stderr)
-        return run.train_accuracy, 0.0 if run.diverged else run.test_accuracy[-1]
-
-    runs: dict[tuple[float, int], list[float]] = {}
-
-    def accuracies(lr: float, seed: int = 0) -> list[float]:
-        if (lr, seed) not in runs:
-            key = args.model, setting, name, lr, seed
-            runs[lr, seed] = measuring.piece(args, key, partial(train, lr, seed))
-        return runs[lr, seed]
-
-    tried = tune(lambda lr: -accuracies(lr)[0], start) if args.tune else {start: 0.0}
-    best = best_of(tried)
-    tests = [accuracies(best, seed)[1] for seed in range(args.seeds)]
-    return {"lr": best, "tried": {lr: accuracies(lr)[1] for lr in tried}, "accuracies": tests}
-
-
-def tabulate(results: dict[str, dict[str, Any]]) -> str:
-    rows = []
-    for name, result in results.items():
-        each = ", ".join(f"{accuracy:.1f}" for accuracy in result["accuracies"])
-        tried = ", ".join(f"{lr:g}: {accuracy:.1f}" for lr, accuracy in result["tried"].items())
-        rows.append([name, f"{statistics.fmean(result['accuracies']):.1f}", each, f"{result['lr']:g}", tried])
-    return measuring.table(["", "test accuracy", "on each seed", "best lr", "at each lr"], rows)
+MODELS = {"cnn": fashion.make_model, "mlp": fashion.make_mlp}
 
 
 def main() -> None:
@@ -84,9 +47,34 @@ def main() -> None:
         data = fashion.load(args.data)
     except InputError as error:
         parser.error(str(error).removesuffix(", or add --download"))
-    results = {name: measure(args, data, name) for name in args.contenders}
-    heading = f"The {args.model.upper()} on {args.nodes} label-sorted nodes, after {args.steps} steps."
-    measuring.report(args.out, "label_skew", f"{heading}\n\n{tabulate(results)}", results)
+    problem, folder, results, rows = data.problem(MODELS[args.model]), measuring.runs_folder(args), {}, []
+    for name in args.contenders:
+        method, start = CONTENDERS[name]
+        found = torchgt.experiments.run(
+            problem,
+            {name: method},
+            num_nodes=args.nodes,
+            topologies=nx.full_rary_tree(2, args.nodes) if name == "RelaySum" else fashion.TOPOLOGY,
+            splits=["label"],
+            seeds=args.seeds,
+            steps=args.steps,
+            lr=None if args.tune else start,
+            search_from=start,
+            schedule=fashion.cosine(args.steps),
+            points=1,
+            folder=folder,
+        )
+        end, tests = found.runs.iloc[0], (100 * found.runs["test_accuracy"].fillna(0)).tolist()
+        tried = dict(found.search.sort_values("lr")[["lr", "test_accuracy"]].fillna(0).to_numpy().tolist())
+        results[name] = {"lr": end["lr"], "tried": tried, "accuracies": tests}
+        cells = (
+            ", ".join(f"{each:.1f}" for each in tests),
+            ", ".join(f"{k:g}: {v:.1%}" for k, v in tried.items()),
+        )
+        rows.append([name, end["mixes"], f"{end['bytes'] / 1e6:.0f}", f"{end['lr']:g}", *cells])
+    table = measuring.table(["", "mixes", "MB a node", "best lr", "on each seed", "at each lr"], rows)
+    heading = f"Test accuracy of the {args.model.upper()} on {args.nodes} nodes, after {args.steps} steps."
+    measuring.report(args.out, "label_skew", f"{heading}\n\n{table}", results)
 
 
 if __name__ == "__main__":

@@ -6,19 +6,15 @@ CommunicationError from a step that left it unchanged. The count to expect is ze
 code.
 """
 
-import gc
-import multiprocessing
 import os
 import random
 import signal
 import sys
-import tempfile
 import threading
 import time
 import warnings
 from collections import Counter
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -76,35 +72,18 @@ def train(rank: int, plan: Plan, on_failure: str, timeout: float) -> bool:
     return on_failure == "continue" and bool(max(errors) < 1e-20) and comm.present == plan.survivors
 
 
-def rank_main(rank: int, seed: int, on_failure: str, timeout: float, store: Path) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher ends the ranks
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    torch.set_num_threads(1)
-    gc.freeze()
+def rank_main(seed: int, on_failure: str, timeout: float) -> None:
     warnings.filterwarnings("ignore", ".*stopped answering")
-    dist.init_process_group("gloo", store=dist.FileStore(str(store), NODES), rank=rank, world_size=NODES)
     dist.barrier()
-    os._exit(0 if train(rank, Plan(seed), on_failure, timeout) else 1)
+    os._exit(0 if train(dist.get_rank(), Plan(seed), on_failure, timeout) else 1)
 
 
 def run_once(seed: int, on_failure: str, timeout: float) -> str:
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch", "torch._dynamo", "torchgt", "matplotlib.figure"])
-    with tempfile.TemporaryDirectory(prefix="torchgt-") as folder:
-        shared = seed, on_failure, timeout, Path(folder, "store")
-        ranks = [context.Process(target=rank_main, args=(rank, *shared)) for rank in range(NODES)]
-        try:
-            for process in ranks:
-                process.start()
-            deadline, survivors = time.monotonic() + HANG_SECONDS, Plan(seed).survivors
-            for rank in survivors:
-                ranks[rank].join(max(deadline - time.monotonic(), 0))
-            codes = {ranks[rank].exitcode for rank in survivors}
-        finally:
-            for process in ranks:
-                if process.is_alive():
-                    process.kill()
-                    process.join()
+    with processes.started(rank_main, NODES, None, seed, on_failure, timeout) as job:
+        deadline, survivors = time.monotonic() + HANG_SECONDS, Plan(seed).survivors
+        for rank in survivors:
+            job.running[rank].join(max(deadline - time.monotonic(), 0))
+        codes = {job.running[rank].exitcode for rank in survivors}
     return "hangs" if None in codes else "right" if codes == {0} else "wrong"
 
 

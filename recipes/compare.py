@@ -9,19 +9,46 @@ against epochs, communication rounds and bytes sent, and results.csv holds the s
 """
 
 import argparse
+import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from _common import logistic, mnist, race_report, samples, stability, topology_flags
+import pandas
+from _common import mnist, plots, samples, stability, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
-from _common.race import METHODS, Problem, Race, search
+from scipy import sparse
 
+import torchgt
+from torchgt import experiments
+
+
+def solvers(*labels: str) -> dict[str, Callable[..., Any]]:
+    """They take the steps of the optimizers of the same names, in compiled loops."""
+    return {label: partial(torchgt.linear.Solver, method=label.lower().replace(" ", "-")) for label in labels}
+
+
+METHODS: dict[str, Callable[..., Any]] = {
+    **solvers("DSGD", "GT-DSGD"),
+    "GT-Adam": torchgt.GTAdam,
+    "GT-AdamW": partial(torchgt.GTAdamW, weight_decay=0, amsgrad=True),  # its decay would move the optimum
+    **solvers("D2"),
+    "QDGD": torchgt.QDGD,
+    **solvers("SGP", "S-AB", "GT-DGD", "EXTRA", "Exact Diffusion", "AB", "ADD-OPT", "FROST", "DEXTRA"),
+    **solvers("GT-SAGA", "GT-SAG", "GT-SVRG"),
+    "GT-SARAH": torchgt.GTSARAH,
+    **solvers("DSA"),
+    "Diffusion-AVRG": torchgt.DiffusionAVRG,
+    **solvers("Push-SAGA"),
+    "DSBA": torchgt.DSBA,
+    "ADFS": torchgt.ADFS,
+}
+LABELS = {label.lower().replace(" ", "-"): label for label in METHODS}
 NODES, IMAGES, DIGITS = 24, 20, [3, 8]
 STEP_SIZE = 0.8
 DEFAULT_METHODS = "dsgd gt-dsgd extra ab gt-saga gt-svrg dsa diffusion-avrg dsba adfs".split()  # noqa: SIM905
@@ -61,9 +88,9 @@ def make_parser() -> Parser:
         "--methods",
         type=str.lower,
         nargs="+",
-        choices=["all", *METHODS],
+        choices=["all", *LABELS],
         metavar="METHOD",
-        help=f"all, or any of {', '.join(METHODS)} (default: {' '.join(DEFAULT_METHODS)})",
+        help=f"all, or any of {', '.join(LABELS)} (default: {' '.join(DEFAULT_METHODS)})",
     )
     add("--epochs", type=integer(1), default=100, help="each is --samples gradients a node (default: 100)")
     add("--target", type=positive, default=1e-20, help="the residual at which a run stops (default: 1e-20)")
@@ -80,18 +107,18 @@ def is_file(args: argparse.Namespace) -> bool:
     return args.data is not None and not args.data.is_dir()
 
 
-def mnist_problem(args: argparse.Namespace, nodes: int) -> tuple[Problem, str]:
+def mnist_samples(args: argparse.Namespace, nodes: int) -> tuple[Any, Any, str]:
     if args.label or args.classes or args.raw:
         raise InputError("--label, --classes and --raw are for a file given with --data, not for MNIST")
     digits = args.digits or DIGITS
     data = mnist.deal(
         *mnist.load(args.data), digits, nodes=nodes, samples=args.samples or IMAGES, seed=args.seed
     )
-    problem = Problem(data.features.flatten(0, 1).numpy(), data.targets.flatten().numpy(), args.l2)
-    return problem, f"MNIST {digits[0]} against {digits[1]} on {nodes} nodes that each see one digit"
+    title = f"MNIST {digits[0]} against {digits[1]} on {nodes} nodes that each see one digit"
+    return data.features.flatten(0, 1).numpy(), data.targets.flatten().numpy(), title
 
 
-def file_problem(args: argparse.Namespace, nodes: int) -> tuple[Problem, str]:
+def file_samples(args: argparse.Namespace, nodes: int) -> tuple[Any, Any, str]:
     if args.digits:
         raise InputError("--digits is for MNIST; choose two of a file's labels with --classes")
     data = samples.read(args.data, args.label, args.classes)
@@ -106,33 +133,18 @@ def file_problem(args: argparse.Namespace, nodes: int) -> tuple[Problem, str]:
     rows = np.random.default_rng(args.seed).permutation(total)[:size]
     rows = rows[np.argsort(data.targets[rows], kind="stable")]
     title = f"{args.data.name}, {' against '.join(data.classes)}, on {nodes} label-sorted nodes"
-    return Problem(data.features[rows], data.targets[rows], args.l2), title
+    return data.features[rows], data.targets[rows], title
 
 
-def make_race(args: argparse.Namespace) -> tuple[Race, str]:
-    """The race, and a title for it."""
-    name = topology_flags.name(args)
-    topology = None if name else topology_flags.make(args, 0)
-    if topology:
-        topology_flags.check(topology, args.nodes, [])
-    nodes = topology.num_nodes if topology else args.nodes or NODES
-    problem, title = (file_problem if is_file(args) else mnist_problem)(args, nodes)
-    # A named graph comes after the data, which refuses a size that would take long to build.
-    options = {"seed": args.seed} if name in ("geometric", "erdos_renyi", "random_regular") else {}
-    topology = topology or topology_flags.make(args, nodes, **options)
-    title += f" ({topology_flags.label(args)}, spectral gap {topology.spectral_gap:.2g})"
-    return Race(problem, topology, args.epochs, args.target, args.seed), title
-
-
-def choose_methods(asked: list[str] | None, race: Race) -> list[str]:
+def choose_methods(asked: list[str] | None, run: Callable[..., Any]) -> list[str]:
     """A method that refuses the topology is a mistake if it was named, and is otherwise left out."""
-    names = DEFAULT_METHODS if asked is None else list(METHODS) if "all" in asked else asked
+    names = DEFAULT_METHODS if asked is None else list(LABELS) if "all" in asked else asked
     chosen, refusals = [], {}
     for name in dict.fromkeys(names):
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                race.check(METHODS[name])
+                run({name: METHODS[LABELS[name]]}, steps=1, lr=1e-9, progress=False)
         except ValueError as error:
             refusals[name] = " ".join(str(error).split())
         else:
@@ -147,43 +159,77 @@ def choose_methods(asked: list[str] | None, race: Race) -> list[str]:
     return chosen
 
 
+def save(
+    args: argparse.Namespace, results: experiments.Results, names: list[str], round_bytes: float
+) -> None:
+    content, tables = {}, []
+    for name in names:
+        run, tried = (each[each["method"] == LABELS[name]] for each in (results.curves, results.search))
+        run, tried = run[np.isfinite(run["residual"])], tried if len(tried) else run.tail(1)
+        lr, diverged = run["lr"].iloc[0], bool(run["diverged"].iloc[0])
+        # ADFS uses one link at a time, so its round is as much traffic as one vector each way on every link.
+        rounds = run["bytes"] / round_bytes if name == "adfs" else run["step"]
+        curve = {
+            "epochs": run["epochs"],
+            "rounds": rounds,
+            "bytes_sent": run["bytes"],
+            "residual": run["residual"],
+        }
+        tables.append(pandas.DataFrame({"method": name, "lr": lr, **curve}))
+        ends = tried[["lr", "residual", "epochs", "diverged"]].replace([math.nan, math.inf], None)
+        content[name] = {
+            "lr": None if math.isnan(lr) else lr,
+            **{key: values.tolist() for key, values in curve.items()},
+            "reached_target": bool(run["residual"].iloc[-1] <= args.target),
+            "diverged": diverged,
+            "tried": ends.to_dict("records"),
+        }
+        if diverged:
+            advice = "at the best step size found" if args.search else "(try --search, or a smaller --lr)"
+            print(f"{LABELS[name]} diverged {advice}", file=sys.stderr)
+    write_json(args.out / "results.json", content)
+    pandas.concat(tables).to_csv(args.out / "results.csv", index=False)
+
+
 def compare(args: argparse.Namespace) -> None:
     if os.environ.get("WORLD_SIZE", "1") != "1":
         raise InputError("this recipe simulates the whole network in one process; start it with python")
-    race, title = make_race(args)
     args.search = is_file(args) and not args.lr if args.search is None else args.search
-    problem, topology = race.problem, race.topology
-    names = choose_methods(args.methods, race)
+    topology = None if topology_flags.name(args) else topology_flags.make(args, 0)
+    if topology:
+        topology_flags.check(topology, args.nodes, [])
+    nodes = topology.num_nodes if topology else args.nodes or NODES
+    features, targets, title = (file_samples if is_file(args) else mnist_samples)(args, nodes)
+    # ADFS needs the penalty on every coefficient, so the intercept is a feature like the others.
+    columns = [features, np.ones((len(targets), 1))]
+    features = sparse.csr_array(sparse.hstack(columns)) if sparse.issparse(features) else np.hstack(columns)
+    problem = mnist.problem(features, targets, args.l2, intercept=False)
+    # A named graph comes after the data, which refuses a size that would take long to build.
+    is_random = topology_flags.name(args) in ("geometric", "erdos_renyi", "random_regular")
+    topology = topology or topology_flags.make(args, nodes, **({"seed": args.seed} if is_random else {}))
+    graphs = {topology_flags.label(args): topology}
+    run = partial(experiments.run, problem, topologies=graphs, splits=["ordered"], seeds=[args.seed])
+    names = choose_methods(args.methods, run)
     make_folder(args.out)
-    show(title)
-    curvature = logistic.curvature(problem.optimum, problem.inputs, problem.l2)
+    show(title := f"{title} ({topology_flags.label(args)}, spectral gap {topology.spectral_gap:.2g})")
+
+    curvature = stability.curvature(problem, features, args.l2)
     start = min(STEP_SIZE, 1 / curvature) if is_file(args) else STEP_SIZE
-    common = start * stability.safe_factor(topology, start, curvature)
-
-    runs, content = {}, {}
-    for name in names:
-        method = METHODS[name]
-        lr = method.step_factor and (args.lr or float(f"{common * method.step_factor:.2g}"))
-        with warnings.catch_warnings():
-            # Each was shown once already, or is about a run that the table calls diverged.
-            warnings.simplefilter("ignore")
-            tried = search(partial(race.run, method), lr) if args.search and lr else [race.run(method, lr)]
-        best = runs[name] = tried[0]
-        ends = [
-            {"lr": run.lr, "residual": run.residual[-1], "epochs": run.epochs[-1], "diverged": run.diverged}
-            for run in tried
-        ]
-        content[name] = {**asdict(best), "tried": ends}
-        advice = (
-            f"at all {len(tried)} step sizes tried" if args.search else "(try --search, or a smaller --lr)"
+    start *= stability.safe_factor(topology, start, curvature)
+    rates = {LABELS[n]: args.lr or float(f"{start * (0.005 if 'adam' in n else 1):.2g}") for n in names}
+    with warnings.catch_warnings(action="ignore"):  # each has been shown once already
+        results = run(
+            {label: METHODS[label] for label in rates},
+            lr=None if args.search else rates,
+            search_from=rates,
+            epochs=args.epochs,
+            points=args.epochs,
+            target=args.target,
+            folder=args.out,
         )
-        outcome = f"diverged {advice}" if best.diverged else f"residual {best.residual[-1]:.1e}"
-        print(f"{method.label}: {outcome}", file=sys.stderr, flush=True)
-        write_json(args.out / "results.json", content)
-        race_report.write_csv(args.out / "results.csv", runs)
-
-    race_report.draw(args.out / "compare.png", runs, title, args.target)
-    print(f"\n{race_report.table(runs)}\n\ncompare.png, results.csv and results.json are in {args.out}")
+    save(args, results, names, 2 * topology.graph().number_of_edges() * 8 * features.shape[1] / nodes)
+    plots.save(args.out / "compare.png", results.plot(x=["epochs", "step", "bytes"]), title)
+    show(f"\n{results.table(y='residual')}\n\ncompare.png, results.csv and results.json are in {args.out}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -13,10 +13,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from _common import logistic, mnist, plots, topology_flags
+from _common import mnist, plots, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, write_json
 from _common.jobs import launch
-from torch import Tensor
 
 import torchgt
 
@@ -41,13 +40,13 @@ def make_parser() -> Parser:
 def residuals(args: argparse.Namespace, data: mnist.Split, comm: torchgt.Communicator) -> list[float]:
     """One value an epoch, from epoch 0, for as long as they are finite."""
     model = torchgt.linear.Logistic(data.features, data.targets, l2=L2)
-    optima: dict[int, Tensor] = {}
+    optima: dict[int, Any] = {}
     values: list[float] = []
 
     def measure(epoch: int) -> None:
         present = comm.present
         if len(present) not in optima:
-            optima[len(present)] = logistic.solve(data.features[present], data.targets[present], L2)
+            optima[len(present)] = mnist.problem(data.features[present], data.targets[present], L2).optimum
         offsets = model.coefficients.detach()[present, 0] - optima[len(present)]
         values.append(offsets.square().sum(dim=1).mean().item())
 

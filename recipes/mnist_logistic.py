@@ -3,23 +3,43 @@
 Compares DSGD, GT-DSGD, GT-SAGA and GT-SVRG by their distance to the centralized optimum.
 
     python recipes/mnist_logistic.py --out runs/mnist_logistic
-    torchrun --nproc-per-node 2 recipes/mnist_logistic.py      (the same run, shared by two processes)
+    torchrun --nproc-per-node 2 recipes/mnist_logistic.py      (the same runs, shared by two processes)
 """
 
 import argparse
 import math
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from _common import logistic, mnist, plots, progress, stability, topology_flags
+import numpy as np
+from _common import mnist, plots, stability, topology_flags
 from _common.cli import InputError, Parser, integer, make_folder, positive, show, write_json
 from _common.jobs import Job, launch
-from _common.training import METHODS, Problem, Result, StepSize, train
+from torch.utils.tensorboard import SummaryWriter
 
 import torchgt
+from torchgt import experiments
+
+# For each method, an optimizer that takes the same topologies.
+METHODS = {"dsgd": torchgt.DSGD, "gt-dsgd": torchgt.GTSGD, "gt-saga": torchgt.GTSGD, "gt-svrg": torchgt.GTSGD}
+
+
+@dataclass(frozen=True)
+class StepSize:
+    """`scale` at every step or, with an offset, `scale / (k + offset)` at step k."""
+
+    scale: float
+    offset: int | None = None
+
+    def decay(self, step: int) -> float:
+        return 1 / (step + (self.offset or 0))
+
+    def __str__(self) -> str:
+        return f"{self.scale:g}" if self.offset is None else f"{self.scale:g}/(k+{self.offset})"
 
 
 @dataclass(frozen=True)
@@ -123,131 +143,115 @@ def make_topology(args: argparse.Namespace) -> torchgt.Topology:
     return topology
 
 
-def make_problem(args: argparse.Namespace, job: Job) -> Problem:
-    preset, folder = PRESETS[args.preset], args.data
+def load(args: argparse.Namespace, job: Job) -> mnist.Split:
+    folder = args.data
     if args.download:
         folder = folder or Path("data")
         if job.local_rank == 0:
             mnist.download(folder)
         job.barrier()
-    data = mnist.deal(
-        *mnist.load(folder),
-        args.digits,
-        nodes=args.nodes,
-        samples=args.samples,
-        scaling=preset.scaling,
-        seed=args.seed,
-    )
-    l2 = args.l2 or preset.l2
-    return Problem(data, l2, logistic.solve(data.features, data.targets, l2))
+    options = {"nodes": args.nodes, "samples": args.samples, "seed": args.seed}
+    return mnist.deal(*mnist.load(folder), args.digits, scaling=PRESETS[args.preset].scaling, **options)
 
 
-def describe(args: argparse.Namespace, problem: Problem, topology: torchgt.Topology) -> str:
-    data = problem.data
-    accuracy = f"{logistic.accuracy(problem.optimum, data.features, data.targets):.1%} on the training digits"
-    if (unseen := logistic.accuracy(problem.optimum, data.unseen_features, data.unseen_targets)) is not None:
-        accuracy += f", {unseen:.1%} on {len(data.unseen_targets):,} unseen ones"
+def describe(args: argparse.Namespace, data: mnist.Split, optimum: Any, topology: torchgt.Topology) -> str:
+    def accuracy(features: Any, targets: Any) -> str:
+        return f"{((features @ optimum[:-1] + optimum[-1] > 0) == targets).double().mean():.1%}"
+
+    text = f"{accuracy(data.features, data.targets)} on the training digits"
+    if unseen := len(data.unseen_targets):
+        text += f", {accuracy(data.unseen_features, data.unseen_targets)} on {unseen:,} unseen ones"
     return (
         f"Digits {args.digits[0]} and {args.digits[1]}: {args.nodes} nodes with {args.samples} images of one "
-        f"digit each, L2 weight {problem.l2:g}\n"
-        f"Topology: {args.topology}, spectral gap {topology.spectral_gap:.3g}\n"
-        f"Centralized optimum: {accuracy}"
+        f"digit each, L2 weight {args.l2:g}\n"
+        f"Topology: {args.topology}, spectral gap {topology.spectral_gap:.3g}\nCentralized optimum: {text}"
     )
 
 
-def draw(
-    args: argparse.Namespace,
-    problem: Problem,
-    topology: torchgt.Topology,
-    results: dict[str, Result],
-    constant: dict[str, list[Result]],
-) -> None:
-    graph = topology.graph()
-    plots.network(
-        args.out / "graph.png",
-        graph,
-        classes=problem.data.targets[:, 0].long().tolist(),
-        names=[f"holds only {digit}s" for digit in args.digits],
-        title=f"{args.nodes} nodes, {graph.number_of_edges()} links ({topology_flags.label(args)})",
-    )
-
-    colors = dict(zip(METHODS, plots.COLORS, strict=False))
-    curves = [
-        plots.Curve(f"{method.upper()}, step {result.step_size}", result.residual, colors[method])
-        for method, result in results.items()
-    ]
-    title = f"MNIST {args.digits[0]} against {args.digits[1]} on {args.nodes} nodes that each see one digit"
-    plots.residuals(args.out / "convergence.png", curves, title)
-
-    curves = [
-        plots.Curve(
-            f"{method.upper()}, step {result.step_size}",
-            result.residual,
-            plots.COLORS[2 * position % len(plots.COLORS)],
-            dashed=method == "dsgd",
-        )
-        for method, runs in constant.items()
-        for position, result in enumerate(runs)
-    ]
-    path = args.out / "constant_steps.png"
-    if curves:
-        title = f"{' and '.join(map(str.upper, constant))} at constant step sizes"
-        plots.residuals(path, curves, title, legend_columns=len(constant))
-    else:
-        path.unlink(missing_ok=True)  # an earlier run's figure would pass for this one's
+def record(results: experiments.Results, method: str, size: StepSize, logs: Path) -> dict[str, Any]:
+    """One run for a JSON file, with a value for each epoch. It also goes to TensorBoard."""
+    run = results.curves[results.curves["method"] == f"{method.upper()}, step {size}"]
+    run, diverged = run[np.isfinite(run["residual"])], bool(run["diverged"].iloc[0])
+    # With purge_step, TensorBoard hides an earlier run in the same folder instead of joining the two.
+    with SummaryWriter(str(logs), purge_step=0) as writer:
+        for epoch, point in enumerate(run.itertuples()):
+            writer.add_scalar("residual", point.residual, epoch)
+            writer.add_scalar("bytes_sent", point.bytes, epoch)
+    if diverged:
+        print(f"{method.upper()} moved away from the optimum: try a smaller step", file=sys.stderr)
+    end = {} if diverged else run.iloc[-1]
+    return {
+        "step_size": str(size),
+        "residual": run["residual"].tolist(),
+        "gradients": run["gradients"].astype(int).tolist(),
+        "bytes_sent": run["bytes"].tolist(),
+        "train_accuracy": end.get("accuracy"),
+        "unseen_accuracy": end.get("test_accuracy"),
+        "diverged": diverged,
+    }
 
 
 def experiment(args: argparse.Namespace, job: Job) -> None:
     topology = make_topology(args) if topology_flags.name(args) is None else None
-    args.nodes = topology.num_nodes if topology else args.nodes or NODES
-    if args.nodes < job.processes:
-        raise InputError(f"{job.processes} processes cannot share {args.nodes} nodes; start fewer")
-    problem = make_problem(args, job)
+    args.nodes, args.l2 = (
+        topology.num_nodes if topology else args.nodes or NODES,
+        args.l2 or PRESETS[args.preset].l2,
+    )
+    data = load(args, job)
+    unseen = (data.unseen_features, data.unseen_targets) if len(data.unseen_targets) else None
+    problem = mnist.problem(data.features, data.targets, args.l2, test=unseen, device=job.device)
     # A named graph comes after the data, which refuses a size that would take long to build.
     topology = topology or make_topology(args)
-    inputs = logistic.with_ones(problem.data.features).flatten(0, 1).numpy()
-    curvature = logistic.curvature(problem.optimum, inputs, problem.l2)
+    curvature = stability.curvature(problem, data.features.flatten(0, 1).numpy(), args.l2)
     factor = stability.safe_factor(topology, PRESETS[args.preset].step_sizes["gt-saga"].scale, curvature)
     preset = PRESETS[args.preset].scaled(factor)
-    reports = job.rank == 0
-    if reports:
+    if job.rank == 0:
         make_folder(args.out)
-        show(describe(args, problem, topology))
+        show(describe(args, data, problem.optimum, topology))
         if factor < 1:
-            print(f"The preset's step sizes are multiplied by {factor:g}, to be stable on this network")
-        print(flush=True)
+            show(f"The preset's step sizes are multiplied by {factor:g}, to be stable on this network")
 
-    def run(method: str, step_size: StepSize, epochs: int, name: str) -> Result:
-        label, logs = f"{method.upper()}, step {step_size}", args.out / "tensorboard" / name
-        with progress.monitor(label, epochs, logs) if reports else nullcontext() as on_epoch:
-            comm = job.communicator(topology)
-            result = train(
-                problem, comm, method, step_size, epochs, seed=args.seed, device=job.device, on_epoch=on_epoch
-            )
-            comm.close()
-        if reports and (result.diverged or result.residual[-1] > 1e3 * result.residual[0]):
-            print(f"{method.upper()} moved away from the optimum: try a smaller step", file=sys.stderr)
-        return result
+    def run(pairs: list[tuple[str, StepSize]], epochs: int) -> experiments.Results:
+        named = {f"{method.upper()}, step {size}": (method, size) for method, size in pairs}
+        return experiments.run(
+            problem,
+            {
+                name: partial(torchgt.linear.Solver, method=m, lr=size.scale)
+                for name, (m, size) in named.items()
+            },
+            schedule={name: size.decay for name, (_, size) in named.items() if size.offset},
+            topologies={topology_flags.label(args): topology},
+            splits=["ordered"],
+            seeds=[args.seed],
+            epochs=epochs,
+            points=epochs,
+            **job.sharing(),
+        )
 
-    results = {
-        method: run(method, StepSize(args.lr) if args.lr else preset.step_sizes[method], args.epochs, method)
-        for method in dict.fromkeys(args.methods)
-    }
-    if reports:
-        write_json(args.out / "results.json", {name: asdict(r) for name, r in results.items()})
-
+    sizes = {method: StepSize(args.lr) if args.lr else preset.step_sizes[method] for method in args.methods}
     steps = dict.fromkeys(preset.constant_steps if args.constant_steps is None else args.constant_steps)
-    epochs = min(args.epochs, CONSTANT_STEP_EPOCHS)
-    constant = {
-        method: [run(method, StepSize(lr), epochs, f"constant_steps/{method}_{lr:g}") for lr in steps]
-        for method in CONSTANT_STEP_METHODS
-        if method in results and steps
-    }
-    if reports:
-        content = {method: [asdict(result) for result in runs] for method, runs in constant.items()}
-        write_json(args.out / "constant_steps.json", content)
-        draw(args, problem, topology, results, constant)
-        print(f"\n{progress.table(results)}\n\nFigures, results.json and TensorBoard logs are in {args.out}")
+    pairs = [(method, StepSize(lr)) for method in CONSTANT_STEP_METHODS if method in sizes for lr in steps]
+    results = run(list(sizes.items()), args.epochs)
+    constant = run(pairs, min(args.epochs, CONSTANT_STEP_EPOCHS)) if pairs else None
+    if job.rank:
+        return
+    logs, floors = args.out / "tensorboard", dict[str, list[Any]]()
+    write_json(
+        args.out / "results.json", {m: record(results, m, size, logs / m) for m, size in sizes.items()}
+    )
+    title = f"MNIST {args.digits[0]} against {args.digits[1]} on {args.nodes} nodes that each see one digit"
+    plots.save(args.out / "convergence.png", results.plot(x="epochs"), title)
+    (path := args.out / "constant_steps.png").unlink(missing_ok=True)  # it would pass for this run's
+    if constant:
+        for m, size in pairs:
+            floors.setdefault(m, []).append(record(constant, m, size, logs / f"constant_steps/{m}_{size}"))
+        plots.save(path, constant.plot(x="epochs"), "At constant step sizes")
+    write_json(args.out / "constant_steps.json", floors)
+    graph, names = topology.graph(), [f"holds only {digit}s" for digit in args.digits]
+    title = f"{args.nodes} nodes, {graph.number_of_edges()} links ({topology_flags.label(args)})"
+    plots.network(args.out / "graph.png", graph, data.targets[:, 0].long().tolist(), names, title)
+    table = results.table(y=["residual", "accuracy", *["test_accuracy"] * bool(unseen)])
+    show(f"\n{table}\n\nFigures, results.json and TensorBoard logs are in {args.out}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from _common import logistic, mnist, topology_flags
+from _common import mnist, topology_flags
 from _common.cli import InputError, Parser, integer, positive
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -37,7 +37,7 @@ def train(args: argparse.Namespace, topology: torchgt.Topology, device: torch.de
     # Each rank keeps its own share. The rest serves only to find the optimum that we compare against.
     batch_size = max(1, 100 // (comm.num_nodes + comm.num_nodes % 2))
     data = mnist.deal(*mnist.load(), (3, 8), nodes=comm.num_nodes, samples=BATCHES * batch_size)
-    optimum = logistic.solve(data.features, data.targets, L2).to(device)
+    optimum = torch.as_tensor(mnist.problem(data.features, data.targets, L2).optimum, device=device)
     images, labels = data.features[comm.node].to(device), data.targets[comm.node].to(device)
 
     # GT-SAGA remembers a gradient for each batch, so the batches are fixed and numbered. Their order is not.

@@ -9,24 +9,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from _harness import measuring
 from _harness.local_methods import ALL_REDUCE, METHODS, Settings, describe
 from _harness.measuring import count
-from _harness.recipes import Job, fashion
+from _harness.recipes import fashion
 
-from _equal_bytes.trials import Result, Trials, build
+from _equal_bytes.trials import Result, Trials, simulate
+from torchgt import experiments
 
 _LR = 0.0011  # where the searches begin
 
 
-def train(data: fashion.Data, task: tuple[fashion.Setting, int], name: str, settings: Settings) -> Result:
-    (setting, seed), job = task, Job(torch.device("cpu"))
-    kind, options = (
-        (torch.optim.AdamW, settings) if name == ALL_REDUCE else (partial(build, name, settings), {})
-    )
-    run = fashion.train(kind, options, data, setting, job, seed, fashion.make_mlp)
-    return {"cost": 100 - run.train_accuracy, "accuracy": 0.0 if run.diverged else run.test_accuracy[-1]}
+def train(data: fashion.Data, task: tuple[int, int, int], name: str, settings: Settings) -> Result:
+    (nodes, steps, seed), problem = task, data.problem(fashion.make_mlp)
+    run = partial(experiments.run, problem, num_nodes=nodes, topologies=fashion.TOPOLOGY, splits="label")
+    run = partial(run, seeds=[seed], steps=steps, schedule=fashion.cosine(steps), points=1)
+    end, _ = simulate(run, name, settings)
+    train, test = (0.0, 0.0) if end["diverged"] else 100 * end[["accuracy", "test_accuracy"]]
+    return {"cost": 100 - train, "accuracy": test}
 
 
 def add_flags(parser: argparse.ArgumentParser, quick: bool) -> None:
@@ -39,16 +39,13 @@ def add_flags(parser: argparse.ArgumentParser, quick: bool) -> None:
 
 
 def run(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
-    trials, setting = (
-        Trials(args, partial(train, fashion.load(args.data))),
-        fashion.Setting(args.nodes, steps=args.steps),
-    )
+    trials, setting = Trials(args, partial(train, fashion.load(args.data))), (args.nodes, args.steps)
     results, rows = {}, []
     for name in args.methods:
         start = {"lr": _LR, **METHODS[name].start}
-        best = trials.best((setting, 0), name, start, start)
+        best = trials.best((*setting, 0), name, start, start)
         results[name] = each = [
-            trials.run((setting, seed), name, best)["accuracy"] for seed in range(args.seeds)
+            trials.run((*setting, seed), name, best)["accuracy"] for seed in range(args.seeds)
         ]
         seeds = ", ".join(f"{accuracy:.1f}" for accuracy in each)
         rows.append([METHODS[name].label, f"{statistics.fmean(each):.1f}", seeds, describe(best)])

@@ -13,13 +13,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from _harness import fortunes, measuring, stacked_gpt
 from _harness.local_methods import ALL_REDUCE, METHODS, Settings, describe
 from _harness.measuring import count
 from _harness.recipes import gpt
 
-from _equal_bytes.trials import Result, Trials, bits_sent, build
+from _equal_bytes.trials import Result, Trials, simulate
 
 _SMALL_LR, _LARGE_LR = 0.0011, 0.00051  # where the searches begin
 
@@ -33,19 +32,10 @@ class Task:
 
 
 def train(folder: Path, task: Task, name: str, settings: Settings) -> Result:
-    nodes = stacked_gpt.Nodes(
-        fortunes.load(folder, task.nodes), task.size, task.tokens, 0, name == ALL_REDUCE
-    )
-    optimizer = build(name, settings, nodes.params, nodes.comm, **stacked_gpt.ADAMW)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(gpt.warm_up_and_decay, steps=task.steps))
-    try:
-        for _ in range(task.steps):
-            nodes.backward()
-            optimizer.step()
-            schedule.step()
-    except FloatingPointError:
-        return {"cost": math.inf, "bits": None}
-    return {"cost": nodes.validation_loss(), "bits": bits_sent(optimizer, task.steps)}
+    problem = stacked_gpt.Languages(fortunes.load(folder, task.nodes), task.size, task.tokens)
+    run = partial(problem.run, steps=task.steps, schedule=partial(gpt.warm_up_and_decay, steps=task.steps))
+    end, bits = simulate(run, name, settings, **stacked_gpt.ADAMW)
+    return {"cost": math.inf if end["diverged"] else end["loss"], "bits": bits}
 
 
 def measure(args: argparse.Namespace, trials: Trials, name: str) -> dict[int, Result]:

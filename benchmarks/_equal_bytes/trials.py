@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from _harness import local_methods, measuring, tuning
-from _harness.local_methods import LADDERS, METHODS, Settings
+from _harness.local_methods import ALL_REDUCE, LADDERS, METHODS, Settings
 
 Result = dict[str, Any]
 """Its "cost" is what tuning lowers, and "bits" is what a node sent for each parameter and step."""
@@ -21,10 +21,23 @@ def build(name: str, settings: Settings, params: Any, comm: Any, **options: Any)
     return method.build(params, comm, **settings, **method.equal_bytes(comm.num_nodes, settings), **options)
 
 
-def bits_sent(optimizer: torch.optim.Optimizer, steps: int) -> float | None:
-    size = sum(param[0].numel() for param in optimizer.param_groups[0]["params"])
-    sent = local_methods.bytes_sent(optimizer)
-    return sent and 8 * sent / size / steps
+def simulate(
+    run: Callable[..., Any], name: str, settings: Settings, **options: Any
+) -> tuple[Any, float | None]:
+    """Return the end of `run(methods, lr=...)`, and the bits that a node sent for each parameter and step."""
+    built: list[Any] = []
+
+    def method(params: Any, lr: float, comm: Any) -> Any:
+        built[:] = [build(name, settings, params, comm, **options)]
+        return built[0]
+
+    pooled = partial(torch.optim.AdamW, fused=True, **options)
+    end = run({name: pooled if name == ALL_REDUCE else method}, lr=settings["lr"], progress=False).runs.iloc[
+        0
+    ]
+    if not (built and (sent := local_methods.bytes_sent(built[0]))) or end["diverged"]:
+        return end, None
+    return end, 8 * sent / sum(param[0].numel() for param in built[0].param_groups[0]["params"]) / end["step"]
 
 
 @dataclass

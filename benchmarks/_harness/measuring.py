@@ -8,6 +8,7 @@ import json
 import os
 import platform
 import shlex
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -55,6 +56,13 @@ def piece(args: argparse.Namespace, key: object, compute: Callable[[], Any]) -> 
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
     return json.loads(path.read_text())
+
+
+def runs_folder(args: argparse.Namespace) -> Path:
+    """Where `experiments.run` keeps its runs. Without --resume, those of earlier times are removed."""
+    if not args.resume:
+        shutil.rmtree(args.out / "runs", ignore_errors=True)
+    return args.out
 
 
 def count(text: str) -> int:

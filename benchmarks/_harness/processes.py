@@ -1,4 +1,4 @@
-"""Running a function in one process a rank, over gloo, for a bounded time."""
+"""Starting, freezing and ending processes, and running a function on each rank of a gloo group."""
 
 import contextlib
 import gc
@@ -10,7 +10,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -22,6 +22,7 @@ from _harness import limited_links
 from _harness.relay import LongLink
 
 Result = TypeVar("Result")
+Kind = TypeVar("Kind", bound="Job")
 
 TIMEOUT_SECONDS = 3600
 
@@ -53,11 +54,16 @@ def launch(
 
 
 class Job:
-    """Ranks that have been started."""
+    """A process for each of some hosts. Each is forked from one that has done its imports."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._deadline = folder, time.monotonic() + TIMEOUT_SECONDS
-        self.running: dict[int, multiprocessing.process.BaseProcess] = {}
+    def __init__(self, hosts: Sequence[limited_links.Host], folder: Path) -> None:
+        self.hosts, self.folder, self._deadline = hosts, folder, time.monotonic() + TIMEOUT_SECONDS
+        self.running: dict[int, Any] = {}
+
+    def start(self, rank: int, worker: Callable[..., Any], *args: Any) -> None:
+        call = pickle.dumps((worker, args))  # multiprocessing's own pickler would share tensors between ranks
+        (process := limited_links.fork_server().Process(target=_main, args=(self.hosts[rank], call))).start()
+        self.running[rank] = process
 
     def check(self, wait: bool = False) -> bool:
         """Whether any still runs, after waiting for one to end if asked. Raises on a failure or time-out."""
@@ -76,33 +82,37 @@ class Job:
 
     def end(self) -> None:
         """End the ranks and whatever they started. All stop first, or some would report a dead peer."""
-        for process in self.running.values() if hasattr(os, "killpg") else ():
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGSTOP)  # type: ignore[arg-type]
-        for process in self.running.values():
-            with contextlib.suppress(AttributeError, ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)  # type: ignore[arg-type]
+        alive = [process for process in self.running.values() if process.is_alive()]
+        for name in ("SIGSTOP", "SIGKILL"):
+            for process in alive:
+                with contextlib.suppress(AttributeError, ProcessLookupError):
+                    os.killpg(process.pid, getattr(signal, name))
+        for process in alive:
             process.kill()
             process.join(10)
 
 
 @contextlib.contextmanager
-def started(worker: Callable[..., Any], ranks: int, mbit: int | LongLink | None, *args: Any) -> Iterator[Job]:
-    """As `launch`, but the block runs meanwhile, and leaving it ends the ranks."""
-    context = limited_links.fork_server()
-    call = pickle.dumps((worker, args))  # multiprocessing's own pickler would share tensors between ranks
-    with limited_links.hosts(ranks, mbit) as hosts, tempfile.TemporaryDirectory(prefix="torchgt-") as name:
-        job = Job(Path(name))
+def on_hosts(kind: type[Kind], count: int, mbit: int | LongLink | None = None) -> Iterator[Kind]:
+    """On loopback, or on links of this rate. Leaving the block ends whatever still runs."""
+    with limited_links.hosts(count, mbit) as hosts, tempfile.TemporaryDirectory(prefix="torchgt-") as name:
+        job = kind(hosts, Path(name))
         try:
-            for rank, host in enumerate(hosts):
-                (process := context.Process(target=_main, args=(rank, ranks, host, call, job.folder))).start()
-                job.running[rank] = process
             yield job
         finally:
             job.end()
 
 
-def _main(rank: int, ranks: int, host: limited_links.Host, job: bytes, folder: Path) -> None:
+@contextlib.contextmanager
+def started(worker: Callable[..., Any], ranks: int, mbit: int | LongLink | None, *args: Any) -> Iterator[Job]:
+    """As `launch`, but the block runs meanwhile, and leaving it ends the ranks."""
+    with on_hosts(Job, ranks, mbit) as job:
+        for rank in range(ranks):
+            job.start(rank, _in_group, rank, ranks, job.folder, worker, args)
+        yield job
+
+
+def _main(host: limited_links.Host, call: bytes) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher ends the ranks
     if hasattr(os, "setpgid"):
         os.setpgid(0, 0)
@@ -110,7 +120,11 @@ def _main(rank: int, ranks: int, host: limited_links.Host, job: bytes, folder: P
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or Decent-DP alone would move its model to a GPU
     torch.set_num_threads(1)
     gc.freeze()  # or a full collection would visit, and copy, all that the server imported
-    worker, args = pickle.loads(job)
+    worker, args = pickle.loads(call)
+    worker(*args)
+
+
+def _in_group(rank: int, ranks: int, folder: Path, worker: Callable[..., Any], args: Any) -> None:
     store = dist.FileStore(str(folder / "store"), ranks)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=ranks, timeout=timedelta(minutes=5))
     (folder / str(rank)).write_bytes(pickle.dumps(worker(*args)))

@@ -5,18 +5,18 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "recipes"))
 
+import link_rules
 import two_sites
 from _common import corpora, fashion, gpt, language, pretrained
 from _common.cli import InputError, positive
-from _common.jobs import Job
 
 __all__ = [
     "InputError",
-    "Job",
     "corpora",
     "fashion",
     "gpt",
     "language",
+    "link_rules",
     "positive",
     "pretrained",
     "two_sites",

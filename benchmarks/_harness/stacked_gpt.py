@@ -11,6 +11,9 @@ from torch.nn.functional import cross_entropy
 import torchgt
 from _harness import fortunes
 from _harness.recipes import gpt
+from torchgt import experiments
+from torchgt.experiments import Problem
+from torchgt.experiments._problems._nodes import Nodes
 
 ADAMW: dict[str, Any] = {"betas": (0.9, 0.95), "weight_decay": 0.01}
 _VALIDATION_WINDOWS = 64  # of each corpus
@@ -58,34 +61,44 @@ class Passes:
         return sum(self._loss(text).item() for text in self._validation) / len(self._validation)
 
 
-class Nodes:
-    """Attributes:
-    params: They have a row for each node. If `pooled`, there is one row, which sees all nodes' batches.
-    """
+class Languages(Problem):
+    """Each node reads its own corpus or, with `same_data`, all of them. The loss is the validation loss."""
 
     def __init__(
-        self, corpora: Sequence[fortunes.Corpus], size: gpt.Size, tokens: int, seed: int, pooled: bool
+        self, corpora: Sequence[fortunes.Corpus], size: gpt.Size, tokens: int, same_data: bool = False
     ) -> None:
-        model, self._rows = new_model(size, seed), 1 if pooled else len(corpora)
-        self.comm = torchgt.MatrixCommunicator(torchgt.topology.one_peer_exponential(len(corpora)))
-        self.params = list(torchgt.StackedModule(model, self._rows).parameters())
-        self._passes = Passes(model, corpora)
-        self._batches = [batches(corpus, size, tokens, seed, node) for node, corpus in enumerate(corpora)]
-        self._gradients = [torch.zeros_like(param) for param in self.params]
-        self._by_row = [
-            [[each.detach()[row] for each in tensors] for tensors in (self.params, self._gradients)]
-            for row in range(self._rows)
-        ]
+        self.corpora, self.size, self.tokens, self.same_data = corpora, size, tokens, same_data
 
-    def backward(self) -> None:
+    def _deal(self, num_nodes: int, split: Any, seed: int) -> Nodes:
+        return _Readers(self, seed)
+
+    def run(self, methods: dict[str, Any], points: int = 1, **options: Any) -> experiments.Results:
+        graph = torchgt.topology.one_peer_exponential(len(self.corpora))
+        return experiments.run(self, methods, topologies=graph, points=points, **options)
+
+
+class _Readers(Nodes):
+    """They draw the batches that real processes do."""
+
+    def __init__(self, task: Languages, seed: int) -> None:
+        model, nodes = new_model(task.size, seed), len(task.corpora)
+        super().__init__(torchgt.StackedModule(model, nodes), [task.tokens] * nodes, task.tokens)
+        self._passes, self._shuffles = Passes(model, task.corpora), task.same_data
+        self._batches = [
+            batches(each, task.size, task.tokens, seed, n) for n, each in enumerate(task.corpora)
+        ]
+        self._gradients = [torch.zeros_like(param) for param in self.params]
+
+    def backward(self, index: Any) -> None:
         """One node at a time, which keeps its tensors in the cache."""
-        texts = torch.cat([next(each) for each in self._batches]).chunk(self._rows)
-        for (params, targets), text in zip(self._by_row, texts, strict=True):
-            for target, gradient in zip(targets, self._passes.gradients(params, text), strict=True):
-                target.copy_(gradient)
+        texts = torch.cat([next(each) for each in self._batches])
+        texts = texts[torch.randperm(len(texts))] if self._shuffles else texts
+        for node, text in enumerate(texts.chunk(len(index))):
+            found = self._passes.gradients([param.detach()[node] for param in self.params], text)
+            for target, gradient in zip(self._gradients, found, strict=True):
+                target[node] = gradient
         for param, gradient in zip(self.params, self._gradients, strict=True):
             param.grad = gradient.detach()
 
-    def validation_loss(self) -> float:
-        """The mean model's."""
-        return self._passes.validation_loss([param.detach().mean(dim=0) for param in self.params])
+    def measure(self, comm: Any) -> dict[str, float]:
+        return {"loss": self._passes.validation_loss([param.detach().mean(dim=0) for param in self.params])}

@@ -1,29 +1,29 @@
-"""Tuning a step size, in the same way for every contender."""
+"""The search of `torchgt.experiments`, for what is not one of its runs, and for settings other than `lr`."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-_MOST_TRIES = 10
+from torchgt.experiments._search import Point, walk
+
+_REACH = 12
 
 Cost = Callable[[dict[str, float], float], float]
 
 
 def tune(loss_at: Callable[[float], float], start: float, factor: float = 2) -> dict[float, float]:
     """The loss at each value tried, in order. The grid grows from `start` until its best is at no end."""
-    losses: dict[int, float] = {}
-    best = 0
-    while untried := [power for power in (best, best + 1, best - 1) if power not in losses]:
-        if len(losses) == _MOST_TRIES:
-            raise RuntimeError(
-                f"the loss still falls after {_MOST_TRIES} values; start elsewhere than {start:g}"
-            )
-        try:
-            loss = loss_at(start * factor ** untried[0])
-        except FloatingPointError:  # it has diverged
-            loss = math.inf
-        losses[untried[0]] = loss if math.isfinite(loss) else math.inf
-        best = min(losses, key=losses.__getitem__)
-    return {start * factor**power: losses[power] for power in sorted(losses)}
+    ladder, losses = [start * factor**power for power in range(-_REACH, _REACH + 1)], {}
+
+    def cost(settings: dict[str, float], _: float) -> float:
+        losses[value := settings["value"]] = math.inf
+        with contextlib.suppress(FloatingPointError):  # it has diverged
+            losses[value] = loss if math.isfinite(loss := loss_at(value)) else math.inf
+        return losses[value]
+
+    if descend(cost, {"value": start}, {"value": ladder})["value"] in (ladder[0], ladder[-1]):
+        raise RuntimeError(f"the loss has no minimum near {start:g}; start elsewhere")
+    return dict(sorted(losses.items()))
 
 
 def best_of(losses: dict[float, float]) -> float:
@@ -39,17 +39,16 @@ def descend(
 
     `cost(settings, to_beat)` may give up, and return infinity, once it knows that it cannot beat that.
     """
-    best, lowest, tried = start, cost(start, math.inf), [start]
-    moves = [(name, move) for name in ladders for move in (1, -1)]
+
+    def settings(point: Point) -> dict[str, float]:
+        return start | {name: ladders[name][rung] for name, rung in zip(ladders, point, strict=True)}
+
+    first = tuple(ladder.index(start[name]) for name, ladder in ladders.items())
+    points, lowest = walk(first, [range(len(ladder)) for ladder in ladders.values()]), math.inf
+    point = next(points)
     while True:
-        for name, move in moves:
-            rung = ladders[name].index(best[name]) + move
-            if 0 <= rung < len(ladders[name]) and (other := best | {name: ladders[name][rung]}) not in tried:
-                tried.append(other)
-                if (value := cost(other, lowest)) < lowest:
-                    best, lowest = other, value
-                    turn = moves.index((name, move))  # keep going that way, and then take the others in turn
-                    moves = moves[turn:] + moves[:turn]
-                    break
-        else:
-            return best
+        lowest = min(lowest, value := cost(settings(point), lowest))
+        try:
+            point = points.send(value)
+        except StopIteration as end:
+            return settings(end.value)

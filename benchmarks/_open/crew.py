@@ -1,24 +1,20 @@
 """The processes of an open network, which can be killed, frozen and started again."""
 
 import contextlib
-import gc
 import json
 import logging
 import os
-import pickle
 import secrets
 import signal
 import socket
-import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import torch
-from _harness import limited_links
+from _harness import limited_links, processes
 from _harness.relay import LongLink
 
 import torchgt
@@ -54,26 +50,23 @@ class Site:
             file.write(line + "\n")
 
 
-class Crew:
-    """Each process is forked from one that has done its imports, so a replacement starts at once."""
+class Crew(processes.Job):
+    """A worker is given its `Site` first."""
 
     def __init__(self, hosts: Sequence[limited_links.Host], folder: Path) -> None:
-        self._hosts, self.folder, self._secret = hosts, folder, secrets.token_urlsafe(32)
+        super().__init__(hosts, folder)
+        self._secret = secrets.token_urlsafe(32)
         self.addresses = [
             f"{limited_links.address_of(node) if host.namespace else '127.0.0.1'}:{port}"
             for node, (host, port) in enumerate(zip(hosts, free_ports(len(hosts)), strict=True))
         ]
-        self._context = limited_links.fork_server()
-        self.running: dict[int, Any] = {}
         (folder / "reports").touch()
 
     def site(self, node: int) -> Site:
         return Site(node, self.addresses, self._secret, self.folder)
 
     def start(self, node: int, worker: Callable[..., None], *args: Any) -> None:
-        call = pickle.dumps((worker, self.site(node), args))
-        self.running[node] = self._context.Process(target=_main, args=(self._hosts[node], call))
-        self.running[node].start()
+        super().start(node, _quietly, worker, self.site(node), *args)
 
     def kill(self, node: int) -> None:
         (process := self.running.pop(node)).kill()
@@ -110,26 +103,13 @@ class Crew:
         self.wait(lambda: not any(process.is_alive() for process in self.running.values()), seconds)
 
 
-@contextlib.contextmanager
-def assembled(places: int, mbit: int | LongLink | None = None) -> Iterator[Crew]:
-    """On loopback, or on links of this rate. Leaving the block ends whatever still runs."""
-    with limited_links.hosts(places, mbit) as hosts, tempfile.TemporaryDirectory(prefix="torchgt-") as name:
-        crew = Crew(hosts, Path(name))
-        try:
-            yield crew
-        finally:
-            for node in list(crew.running):
-                crew.kill(node)
+def assembled(places: int, mbit: int | LongLink | None = None) -> contextlib.AbstractContextManager[Crew]:
+    return processes.on_hosts(Crew, places, mbit)
 
 
-def _main(host: limited_links.Host, call: bytes) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher ends the nodes
-    host.enter()
-    torch.set_num_threads(1)
-    gc.freeze()
+def _quietly(worker: Callable[..., None], *args: Any) -> None:
     logging.getLogger("torchgt").setLevel(logging.ERROR)
-    worker, site, args = pickle.loads(call)
-    worker(site, *args)
+    worker(*args)
 
 
 def sleep_until(moment: float) -> None:

@@ -32,6 +32,7 @@ class Heat:
     """Attributes:
     pass_seconds: A sleep makes each pass last this long, as if every host had a machine of its own.
     marks: The steps after which the hosts leave a copy.
+    slow: The factor by which the first host's pass is longer.
     """
 
     task: Task
@@ -40,6 +41,7 @@ class Heat:
     link: LongLink
     pass_seconds: float
     marks: range
+    slow: float = 1
 
     def run(self, target: float | None = None) -> list[Mark]:
         """The marks up to the first that meets the target. Without one, they have no loss."""
@@ -93,7 +95,7 @@ def _train(heat: Heat, folder: Path) -> None:
     dist.barrier()
     began, sent, stepping = time.perf_counter(), limited_links.bytes_carried() or 0, 0.0
     for step in range(1, heat.marks[-1] + 1):
-        end = time.perf_counter() + heat.pass_seconds
+        end = time.perf_counter() + heat.pass_seconds * (1 if rank else heat.slow)
         gradients = passes.gradients(params, next(batches))
         time.sleep(max(end - time.perf_counter(), 0))
         setup.give(gradients)

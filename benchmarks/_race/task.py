@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -10,6 +11,7 @@ from _harness.local_methods import Settings
 from _harness.recipes import gpt
 
 from _race.entrants import DDP, ENTRANTS
+from torchgt.experiments import Clock
 
 Mark = dict[str, float]
 """At a "step", the mean model's "loss". Real hosts add the last one's "seconds", and their mean totals."""
@@ -36,22 +38,22 @@ class Task:
         optimizer.param_groups[0]["lr"] = lr * min(number / self.every, 1)
         optimizer.step()
 
-    def simulate(self, name: str, settings: Settings, steps: float, target: float = 0) -> list[Mark]:
+    def simulate(
+        self, name: str, settings: Settings, steps: float, target: float = 0, clock: Clock | None = None
+    ) -> list[Mark]:
         """The marks up to the first that meets the target, or that is past so many steps."""
-        nodes = stacked_gpt.Nodes(self.corpora(), self.size, self.tokens, 0, pooled=name == DDP)
-        optimizer = ENTRANTS[name].build(nodes.params, comm=nodes.comm, **settings, **stacked_gpt.ADAMW)
-        marks: list[Mark] = []
-        for number in range(1, math.ceil(steps / self.every) * self.every + 1):
-            nodes.backward()
-            try:
-                self.step(optimizer, settings["lr"], number)
-            except FloatingPointError:
-                return [*marks, {"step": number, "loss": math.nan}]
-            if number % self.every == 0:
-                marks.append({"step": number, "loss": nodes.validation_loss()})
-                if not marks[-1]["loss"] > target:
-                    break
-        return marks
+        build = partial(torch.optim.AdamW, fused=True) if name == DDP else ENTRANTS[name].build
+        marks = math.ceil(steps / self.every)
+        results = stacked_gpt.Languages(self.corpora(), self.size, self.tokens).run(
+            {name: partial(build, **settings, **stacked_gpt.ADAMW)},
+            steps=marks * self.every,
+            points=marks,
+            schedule=lambda step: min((step + 1) / self.every, 1),
+            target=target,
+            clock=clock,
+            progress=False,
+        )
+        return results.curves[["step", "loss", *["seconds"] * bool(clock)]][1:].to_dict("records")
 
 
 def finish(marks: list[Mark], target: float) -> Mark | None:

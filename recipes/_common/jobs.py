@@ -1,9 +1,11 @@
-"""Running a stacked experiment in one process, or with its nodes shared among torchrun's processes."""
+"""Running an experiment in one process, or shared among torchrun's processes."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -26,6 +28,10 @@ class Job:
         if self.processes == 1:
             return torchgt.MatrixCommunicator(topology)
         return torchgt.DistributedCommunicator(topology, stacked=True)
+
+    def sharing(self) -> dict[str, Any]:
+        """Arguments for `experiments.run`, with which the processes share its runs and their results."""
+        return {"executor": _Shared(self) if self.processes > 1 else None, "progress": self.rank == 0}
 
     def barrier(self) -> None:
         if self.processes > 1:
@@ -50,6 +56,27 @@ class Job:
         for rank, message in enumerate(mistakes):
             if message is not None:
                 raise InputError(message if len(set(mistakes)) == 1 else f"on rank {rank}, {message}")
+
+
+class _Shared:
+    """An executor that every process gives the same calls. They take turns, once a result is asked for."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._waiting: list[tuple[Future[Any], Callable[[], Any]]] = []
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.done = self._finish  # type: ignore[method-assign]
+        self._waiting.append((future, partial(function, *args)))
+        return future
+
+    def _finish(self) -> bool:
+        job, waiting, self._waiting = self._job, self._waiting, []
+        shares = job.gather([call() for _, call in waiting[job.rank :: job.processes]])
+        for number, (future, _) in enumerate(waiting):
+            future.set_result(shares[number % job.processes][number // job.processes])
+        return True
 
 
 @contextmanager

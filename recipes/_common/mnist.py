@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from _common.cli import InputError
+from torchgt.experiments import Problem
 
 Scaling = Literal["unit-norm", "standard"]
 
@@ -158,3 +159,13 @@ def deal(
         unseen_features,
         (rest.labels[unseen] == digits[1]).double(),
     )
+
+
+def problem(features: Any, targets: Any, l2: float, **options: Any) -> Problem:
+    """Logistic regression. Features with a dimension for the nodes are taken node by node."""
+    if features.ndim == 3:
+        features, targets = features.flatten(0, 1), targets.flatten()
+    try:
+        return Problem.linear(features, targets, l2=l2, **options)
+    except ValueError as error:
+        raise InputError(str(error)) from error

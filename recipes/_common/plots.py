@@ -21,7 +21,6 @@ class Curve:
     residual: Sequence[float]
     color: str
     dashed: bool = False
-    x: Sequence[float] | None = None  # by default 0, 1, 2, ...
 
 
 def plain(text: str) -> str:
@@ -29,46 +28,41 @@ def plain(text: str) -> str:
     return text.encode(errors="replace").decode().replace("$", r"\$")  # a file's name need not be Unicode
 
 
-def residuals(
-    path: Path, curves: Sequence[Curve], title: str, *, xlabel: str = "Epochs", legend_columns: int = 1
-) -> None:
-    """Plot residuals on a logarithmic scale."""
-    figure, axes = _figure(7.2, 4.3, title)
-    _draw(axes, curves, xlabel, legend_columns)
-    figure.savefig(path, dpi=_DPI)
+def save(path: Path, figure: Figure, title: str) -> None:
+    figure.suptitle(plain(title), fontsize=11.5, wrap=False)
+    figure.savefig(path, dpi=_DPI, bbox_inches="tight")
 
 
 def panels(path: Path, curves: Mapping[str, Sequence[Curve]], title: str) -> None:
-    """The same side by side, with a panel for each heading."""
+    """Plot residuals on a logarithmic scale, with a panel for each heading."""
     figure = Figure(figsize=(3.3 * len(curves), 3.7), layout="constrained")
     figure.suptitle(plain(title), fontsize=11.5)
     row = figure.subplots(ncols=len(curves), sharey=True, squeeze=False)[0]
     for axes, heading in zip(row, curves, strict=True):
-        _draw(axes, curves[heading], "Epochs", 1)
+        _draw(axes, curves[heading])
         axes.set_title(heading, fontsize=10)
         axes.label_outer()
     figure.savefig(path, dpi=_DPI)
 
 
-def _draw(axes: Axes, curves: Sequence[Curve], xlabel: str, legend_columns: int) -> None:
+def _draw(axes: Axes, curves: Sequence[Curve]) -> None:
     # A diverging run leaves the frame, instead of flattening the others.
     ceiling = 1e8 * max(curve.residual[0] for curve in curves)
     for curve in curves:
-        x = range(len(curve.residual)) if curve.x is None else curve.x
         style = (0, (4, 1.5)) if curve.dashed else "-"
         residual = np.minimum(curve.residual, 1e3 * ceiling)
-        axes.semilogy(x, residual, label=curve.label, color=curve.color, linestyle=style, linewidth=1.8)
+        axes.semilogy(residual, label=curve.label, color=curve.color, linestyle=style, linewidth=1.8)
     if axes.dataLim.ymax > ceiling:
         axes.set_ylim(min(min(curve.residual) for curve in curves) / 3, ceiling)
-    axes.set(xlabel=xlabel, ylabel="Mean squared distance to the optimum")
-    _finish(axes, legend_columns)
+    axes.set(xlabel="Epochs", ylabel="Mean squared distance to the optimum")
+    _finish(axes)
 
 
-def _finish(axes: Axes, legend_columns: int) -> None:
+def _finish(axes: Axes) -> None:
     axes.margins(x=0)
     axes.grid(color="0.91")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(ncols=legend_columns, edgecolor="none", framealpha=0.9)
+    axes.legend(edgecolor="none", framealpha=0.9)
 
 
 def validation_losses(
@@ -83,7 +77,7 @@ def validation_losses(
         axes.plot(steps, curve, ".-", color=color, linewidth=1.2, label=label)
     axes.plot(steps, np.mean(list(losses.values()), axis=0), color="black", linewidth=2.2, label="mean")
     axes.set(xlabel="Steps", ylabel="Validation loss of the mean model (nats per token)")
-    _finish(axes, 1)
+    _finish(axes)
     figure.savefig(path, dpi=_DPI)
 
 

@@ -5,11 +5,22 @@ step that suits a geometric graph oscillates on a ring. Trying steps on a quadra
 graphs and schedules too.
 """
 
+from typing import Any
+
+import numpy as np
 import torch
+from scipy.special import expit
 
 import torchgt
 
 _FACTORS = (1, 0.8, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, 0.01)
+
+
+def curvature(problem: torchgt.experiments.Problem, features: Any, l2: float) -> float:
+    """The mean over the samples of the largest second derivative of one's logistic loss, at the optimum."""
+    weights, intercept = np.split(np.asarray(problem.optimum), [features.shape[1]])
+    probabilities, squares = expit(features @ weights + intercept.sum()), (features * features).sum(axis=1)
+    return float(np.mean(probabilities * (1 - probabilities) * (squares + len(intercept))) + l2)
 
 
 def safe_factor(topology: torchgt.Topology, step_size: float, curvature: float) -> float:

@@ -214,9 +214,9 @@ def test_accuracy_learns_classes_that_no_rank_holds_together(tmp_path, stripes):
 
 def test_three_bits_learn_with_a_tenth_of_the_bytes(tmp_path, stripes):
     data, _ = run("send_less", tmp_path, "--data", stripes, "--contenders", "gtsgd", "3-bits")
-    (plain, _), (sent, accuracy) = (curves[0][-1] for curves in data.values())
-    assert 10 < plain / sent < 32 / 3
-    assert accuracy > 70
+    plain, small = data
+    assert 10 < plain["bytes"] / small["bytes"] < 32 / 3
+    assert small["test_accuracy"] > 0.7
 
 
 def test_batch_norm_compares_five_contenders_on_one_split(tmp_path, stripes):
@@ -227,7 +227,7 @@ def test_batch_norm_compares_five_contenders_on_one_split(tmp_path, stripes):
 
 def test_under_label_skew_every_contender_learns_all_the_classes(tmp_path, stripes):
     data, _ = run("label_skew", tmp_path, "--data", stripes, "--model", "mlp", draws=False)
-    assert len(data) == 5 and all(each["accuracies"][0] > 70 for each in data.values())
+    assert len(data) == 7 and all(each["accuracies"][0] > 70 for each in data.values())
 
 
 def equal_bytes(out, name, *flags):

@@ -1,5 +1,7 @@
 """The monitor reports what is true and changes nothing; a plot shows the links that there are."""
 
+import contextlib
+import io
 import logging.handlers
 import subprocess
 import sys
@@ -103,6 +105,45 @@ def test_it_says_once_that_the_link_is_the_limit_and_does_not_mistake_a_slow_nod
     (first, (message,)), (second, _) = run_ranks(told_of_the_link, 2)
     assert first == [(0.0, 0), (0.6, 1), (0.5, 1)] and second == [(0.0, 0), (0.6, 0), (0.5, 0)]
     assert "before step 2" in message and "Compact" in message
+
+
+def printed_lines(rank):
+    """On a clock that a step moves by 1,000 s: no waiting, then for node 1, and then for the links."""
+    _monitor.time = SimpleNamespace(perf_counter=lambda: 1000.0 * len(seen))
+    comm, seen, x = torchgt.DistributedCommunicator(), [], torch.zeros(4, requires_grad=True)
+    optimizer = torchgt.DSGD([x], 0.5, comm=comm)
+    torchgt.Monitor(optimizer, None, every=1)
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        for waits in ([0, 0], [800, 0], [600, 600]):
+            comm.seconds_waited += waits[rank]
+            seen.append(None)
+            x.grad = torch.full((4,), [1.0, 3.0][rank])
+            optimizer.step()
+    return printed.getvalue().splitlines()
+
+
+def test_without_a_writer_node_0_prints_numbers_with_a_scale_and_what_is_waited_for():
+    # The mean gradient has norm 4, so the mean moves by 2. Each node ends a step 1 away from the mean.
+    start = "moved 2, disagreement 0.5 of that, gradient 4, waiting"
+    ends = "0%", "40% for node 1", "60% for the links"
+    assert run_ranks(printed_lines, 2) == [[f"step {k}: {start} {end}" for k, end in enumerate(ends, 1)], []]
+
+
+def test_the_line_estimates_a_large_models_norms_and_changes_nothing(capsys):
+    def train(watched):
+        torch.manual_seed(0)
+        x = torch.zeros(3, 50_000, requires_grad=True)
+        optimizer = torchgt.GTSGD([x], 0.1, comm=torchgt.MatrixCommunicator(ring(3)))
+        monitor = watched and torchgt.Monitor(optimizer, None, every=2)
+        for _ in range(2):
+            x.grad = torch.randn_like(x)
+            optimizer.step()
+        return x, monitor
+
+    (x, monitor), (unwatched, _) = train(True), train(False)
+    assert torch.equal(x, unwatched) and capsys.readouterr().out.startswith("step 2: moved")
+    expected = x.mean(dim=0).norm().item(), x.grad.mean(dim=0).norm().item()
+    assert (monitor.latest["moved"], monitor.latest["gradient_norm"]) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize("latency", [0, 3])
@@ -211,7 +252,7 @@ def test_a_closed_monitor_logs_no_more():
     [
         (lambda node: None if node else {"writer": Writer()}, "disagree on the call (Monitor"),
         (lambda node: {"writer": Writer(), "every": 5 + node}, "`every` (5 on node 0; 6 on node 1)"),
-        (lambda node: {"writer": None}, "writer must be a folder or have add_scalar()"),
+        (lambda node: {"writer": 3}, "writer must be a folder or have add_scalar()"),
     ],
     ids=["on node 0 alone", "other intervals", "no writer"],
 )

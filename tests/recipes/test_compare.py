@@ -1,12 +1,10 @@
 """The comparison recipe: its accounts, its search and its command line."""
 
 import json
-import math
 from pathlib import Path
 
 import compare
 import pytest
-from _common import race
 from PIL import Image
 
 import torchgt
@@ -33,17 +31,24 @@ def test_every_exported_method_can_be_compared():
     exported = {getattr(torchgt, name) for name in torchgt.__all__}
     methods = {each for each in exported if isinstance(each, type) and hasattr(each, "step")}
     methods.remove(torchgt.GTLoCo)  # which is no method by itself, but wraps another optimizer
-    assert {torchgt.GTSGD, torchgt.ADFS} < methods <= {each.optimizer for each in race.METHODS.values()}
+    solvers = {"GTSGD": "gt-dsgd", "ExactDiffusion": "exact-diffusion"}  # the others have the same letters
+    letters = {name.replace("-", "") for name in compare.LABELS}
+    compared = {
+        each
+        for each in methods
+        if solvers.get(each.__name__, each.__name__).lower().replace("-", "") in letters
+    }
+    assert {torchgt.GTSGD, torchgt.ADFS} < methods <= compared
 
 
 def test_each_method_pays_for_every_gradient_and_every_vector(run, tmp_path, capsys):
     results = run("--methods", "all", "--nodes", 4, "--topology", "ring")
-    assert list(results) == list(race.METHODS)
+    assert list(results) == list(compare.LABELS)
     table = capsys.readouterr().out
     for name, result in results.items():
         assert result["epochs"][-1] == pytest.approx(EPOCHS, abs=0.5)
         assert result["residual"][0] == results["dsgd"]["residual"][0]
-        assert f"\n{race.METHODS[name].label} " in table
+        assert f"\n{compare.LABELS[name]} " in table
 
     # Of 36 gradients, a table takes 3, and a snapshot with its 3 steps 9. AVRG's steps take 2 after 3 of 1.
     expected = {
@@ -94,9 +99,8 @@ def test_a_step_that_diverges_is_reported_and_the_search_recovers_from_it(run, c
     assert "--search" in capsys.readouterr().err
     found = run(*flags, "--search")["gt-saga"]
     assert not found["diverged"]
-    assert (
-        found["residual"][-1] == min(each["residual"] for each in found["tried"]) < found["residual"][0] / 10
-    )
+    assert found["residual"][-1] < found["residual"][0] / 10
+    assert found["lr"] == min(found["tried"], key=lambda each: (each["diverged"], each["residual"]))["lr"]
     assert found["residual"] == run(*flags, "--lr", found["lr"])["gt-saga"]["residual"]
 
 
@@ -110,15 +114,7 @@ def test_an_optimizer_that_stops_on_values_that_are_not_finite_has_diverged(run,
 
     monkeypatch.setattr(torchgt.linear.Solver, "run", stop_at_large_rates)
     found = run("--methods", "dsgd", "--nodes", 4, "--topology", "ring", "--lr", 0.4, "--search")["dsgd"]
-    assert not found["diverged"] and {each["lr"] for each in found["tried"] if each["diverged"]} == {0.4}
-
-
-@pytest.mark.parametrize("best", [0.011, 0.7, 1.4, 90])
-def test_the_search_finds_the_best_step_to_half_a_doubling(best):
-    def run(lr):
-        return race.Run(lr, residual=[1 + math.log(lr / best) ** 2], diverged=lr > 3 * best)
-
-    assert race.search(run, 1.0)[0].lr == pytest.approx(best, rel=0.05)
+    assert not found["diverged"] and all(each["diverged"] == (each["lr"] > 0.3) for each in found["tried"])
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ import torch
 from _common import fashion
 from _common.jobs import Job
 
-import torchgt
 from tests.support.harness import run_ranks
 
 SMALL = ["--nodes", "5", "--batch-size", "8"]
@@ -55,35 +54,34 @@ def test_every_method_learns_classes_that_no_node_has_all_of(data, capsys):
     runs = {name: result["runs"][0] for name, result in results.items()}
     assert min(run["test_accuracy"][-1] for run in runs.values()) > 60  # a node alone could reach 20
     assert runs["gt-sgd"]["bytes_sent"] > 1.9 * runs["dsgd"]["bytes_sent"] > 0
-    assert capsys.readouterr().out.count("GTSGD") == 2
+    assert capsys.readouterr().out.count("GTSGD") == 1
     assert (data.parent / "out" / "fashion_cnn.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.filterwarnings("ignore:the gradient of")
-def test_the_first_seed_chooses_a_step_size_and_survives_divergence(data, capsys):
+def test_the_first_seed_chooses_a_step_size_and_survives_divergence(data):
     flags = ["--methods", "all-reduce", "--steps", 20, "--seeds", 3, 4]
     result = run(data, *flags, "--lr", 1e-6, 0.05, 1e30)["all-reduce"]
     assert result["lr"] == 0.05
     assert [run["diverged"] for run in result["search"].values()] == [False, False, True]
     assert result["runs"][0] == result["search"]["0.05"] != result["runs"][1]
-    assert "diverged" in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("ignore:the gradient of")
 def test_a_method_that_only_diverges_is_reported_as_that(data, capsys):
     (result,) = run(data, "--methods", "gt-sgd", "--steps", 10, "--seeds", 0, "--lr", 1e30).values()
     assert result["runs"][0]["diverged"]
-    assert capsys.readouterr().out.count("diverged") == 2
+    assert capsys.readouterr().out.count("diverged") == 1
 
 
 def test_options_reach_the_optimizer_and_the_baseline_sees_the_same_batches(data):
-    setting, job = fashion.Setting(nodes=5, topology="complete", steps=10), Job(torch.device("cpu"))
-    images = fashion.load(data)
-    pooled = fashion.train(torch.optim.SGD, {"lr": 0.1}, images, setting, job)
+    flags = "--topology", "complete", "--steps", 10, "--seeds", 0, "--lr", 0.1, "--momentum", 0
     # Stepping and then mixing over a complete graph is all-reduce.
-    mixed = fashion.train(torchgt.DSGD, {"lr": 0.1, "adapt_then_combine": True}, images, setting, job)
-    assert mixed.test_accuracy == pooled.test_accuracy and len(set(pooled.test_accuracy)) > 1
-    assert max(mixed.consensus_error) < 1e-10
+    pooled, mixed = (
+        each["runs"][0] for each in run(data, *flags, "--methods", "all-reduce", "dsgd").values()
+    )
+    assert mixed["test_accuracy"] == pooled["test_accuracy"] and len(set(pooled["test_accuracy"])) > 1
+    assert max(mixed["consensus_error"]) < 1e-10
 
 
 def test_a_file_gives_the_results_of_the_graph_that_it_holds(data, tmp_path):
@@ -94,17 +92,17 @@ def test_a_file_gives_the_results_of_the_graph_that_it_holds(data, tmp_path):
     )
 
 
-def share_the_nodes(rank, flags):
+def share_the_runs(rank, flags):
     args = fashion_cnn.make_parser().parse_args(flags)
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         fashion_cnn.experiment(args, Job(torch.device("cpu"), rank, rank, 2))
     return printed.getvalue()
 
 
-def test_two_processes_with_unequal_shares_give_the_results_of_one(data, tmp_path):
+def test_two_processes_give_the_results_of_one(data, tmp_path):
     flags = ["--steps", "8", "--seeds", "0", "--split", "dirichlet", "--methods", "all-reduce", "gt-sgd"]
     places = ["--data", str(data), "--out", str(tmp_path / "two")]
-    first, second = run_ranks(share_the_nodes, 2, [*places, *SMALL, *flags], timeout=200)
+    first, second = run_ranks(share_the_runs, 2, [*places, *SMALL, *flags], timeout=200)
     assert "GTSGD" in first and not second
     two = json.loads((tmp_path / "two" / "results.json").read_text())
     for name, result in run(data, *flags).items():

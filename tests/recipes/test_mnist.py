@@ -11,7 +11,7 @@ import mnist_logistic
 import numpy as np
 import pytest
 import torch
-from _common import cli, logistic, mnist, stability
+from _common import cli, mnist, stability
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -91,9 +91,9 @@ def test_an_epoch_counts_every_gradient_and_each_step_sends_its_vectors(real_run
 def test_the_table_figures_and_logs_show_the_results(real_run):
     out, results, printed = real_run
     for method, result in results.items():
-        (row,) = [line for line in printed.splitlines() if line.startswith(f"{method.upper()} ")]
+        (row,) = [line for line in printed.splitlines() if line.startswith(f"{method.upper()}, ")]
         assert f"{result['residual'][-1]:.1e}" in row
-        assert f"{result['unseen_accuracy']:.1%}" in row
+        assert f"{result['unseen_accuracy']:.4f}" in row
         assert result["unseen_accuracy"] > 0.7
         logged = EventAccumulator(str(out / "tensorboard" / method)).Reload().Scalars("residual")
         assert [event.value for event in logged] == pytest.approx(result["residual"], rel=1e-6, abs=1e-37)
@@ -249,7 +249,7 @@ def test_standard_scaling_standardizes_each_pixel_that_varies():
 @pytest.mark.parametrize(("scaling", "l2"), [("unit-norm", 0.01), ("unit-norm", 1e-6), ("standard", 5.0)])
 def test_the_solver_zeroes_the_gradient_of_the_papers_objective(scaling, l2):
     data = mnist.deal(*mnist.load(), (3, 8), nodes=9, samples=10, scaling=scaling)
-    point = logistic.solve(data.features, data.targets, l2).requires_grad_()
+    point = mnist.problem(data.features, data.targets, l2).optimum.requires_grad_()
     margins = (data.features @ point[:-1] + point[-1]) * (2 * data.targets - 1)
     (torch.log1p(torch.exp(-margins)).mean() + l2 / 2 * point[:-1].square().sum()).backward()
     assert point.grad.norm() < 1e-14

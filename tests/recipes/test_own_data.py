@@ -7,7 +7,7 @@ import json
 import compare
 import numpy as np
 import pytest
-from _common import race, samples
+from _common import samples
 from _common.cli import InputError
 from PIL import Image
 from scipy import sparse
@@ -139,7 +139,7 @@ def test_the_named_methods_are_tuned_and_their_curves_are_saved(run, tmp_path, c
 
 def test_every_method_runs_on_sparse_data(run):
     results = run("--methods", "all", "--l2", 0.1, "--epochs", 20, "--no-search")
-    assert list(results) == list(race.METHODS)
+    assert list(results) == list(compare.LABELS)
     assert [name for name, each in results.items() if not each["residual"][-1] < each["residual"][0]] == []
 
 

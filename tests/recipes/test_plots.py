@@ -2,20 +2,24 @@
 
 import os
 
-import fashion_cnn
 import networkx as nx
 import pytest
 from _common import plots
-from _common.fashion import Run
+from matplotlib.figure import Figure
 from PIL import Image
 
+
+def curve():
+    (figure := Figure()).subplots().plot([1, 2])
+    return figure
+
+
 CURVES = [plots.Curve("a", [1, 0.1], "black")]
-RESULT = fashion_cnn.Result(0.1, [Run([1, 2], [50, 60], [0.2, 0.1])], {})
 FIGURES = {
     "panels": lambda path, name: plots.panels(path, {"a": CURVES}, name),
     "network": lambda path, name: plots.network(path, nx.path_graph(2), [0, 0], ["a"], name),
     "losses": lambda path, name: plots.validation_losses(path, [0, 1], {name: [2, 1]}, name),
-    "fashion": lambda path, name: fashion_cnn.draw(path, {"dsgd": RESULT}, name),
+    "title": lambda path, name: plots.save(path, curve(), name),
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils._sharding import Shards, local
+from .._utils._sharding import Shards, local, local_gradient
 from ..comm._communicator import network_of
 from ..comm._protocol._network import Network
 from ..optim._base import NetworkOptimizer
@@ -46,15 +46,12 @@ class Progress:
 
 @torch.no_grad()
 def _sample(optimizer: NetworkOptimizer, params: list[Tensor]) -> Tensor:
-    """Return `[nodes, 2, numbers]`: some of the parameters and of `.grad`, scaled to have the whole's norm."""
+    """Return some of the parameters and of `.grad`, as `[nodes, 2, numbers]`, scaled to keep their norms."""
     rows, scale = len(optimizer.comm.nodes), getattr(optimizer, "grad_scale", None)
     parts = [torch.zeros(rows, 2, 0, dtype=torch.float64, device="cpu")]
     for param in params:
-        pair = [
-            local(each).reshape(rows, local(each).numel() // rows)
-            for each in (param, param.grad)
-            if each is not None
-        ]
+        both = (each.to_dense() for each in (local(param), local_gradient(param)) if each is not None)
+        pair = [each.reshape(rows, each.numel() // rows) for each in both]
         if (size := pair[0].shape[1]) > _SAMPLED:
             chosen = torch.from_numpy(np.random.default_rng(size).choice(size, _SAMPLED, replace=False))
             pair = [each[:, chosen.to(each.device)] for each in pair]

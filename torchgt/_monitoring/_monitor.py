@@ -92,9 +92,9 @@ class Monitor:
             description = {"Monitor's `every`": self._every}
             network.roll_call("Monitor", description, during="Monitor(), which every node must build")
             prints = next(iter(network.together("Monitor", open_writer).values()))
-        if shards:  # all of a node's shards take part in a line, or none
+        if shards and not network.is_open:  # all of a node's shards take part in a line, or none
             prints = bool(shards.sum(torch.tensor(float(prints and shards.first))))
-        self._progress = Progress(inner, shards) if prints else None
+        self._progress = Progress(inner, None if network.is_open else shards) if prints else None
         self.latest: dict[str, float] = {}
         self._since, self._told = (time.perf_counter(), inner.comm.seconds_waited), False
         self._times: collections.deque[tuple[float, float]] = collections.deque(maxlen=_MOST_STEPS)

@@ -49,7 +49,7 @@ def _installed(name: str | None) -> tuple[str, str] | None:
     version = str(getattr(sys.modules.get(module.__name__.partition(".")[0]), "__version__", ""))
     if not isinstance(file := vars(module).get("__file__"), str) or not Path(file).is_file():
         return version, ""
-    roots = _PACKAGE, sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
+    roots = [str(_PACKAGE), sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     if not any((path := Path(file).resolve()).is_relative_to(Path(root).resolve()) for root in roots):
         return None
     return version, hashlib.sha256(path.read_bytes()).hexdigest()

@@ -57,17 +57,16 @@ def build(method: Method, nodes: Nodes, comm: Communicator, lr: float | None, se
         return method(torch.optim.SGD(nodes.params, lr or 0), comm=comm)
     if getattr(kind, "__module__", "").startswith("torch.optim"):
         return AllReduce(method, nodes, lr)
-    first: Any = nodes.params
-    if list(inspect.signature(method).parameters)[:1] == ["model"]:
-        if not isinstance(first := nodes.model, LinearModel) or nodes.batch_size > 1:
-            raise ValueError("the solvers of torchgt.linear need Problem.linear, with a batch_size of 1")
+    is_solver = list(inspect.signature(method).parameters)[:1] == ["model"]
+    if is_solver and (not isinstance(nodes.model, LinearModel) or nodes.batch_size > 1):
+        raise ValueError("the solvers of torchgt.linear need Problem.linear, with a batch_size of 1")
     known = {"num_components": nodes.counts.tolist(), "buffers": nodes.model, "seed": seed}
     if given.get("method") == "gt-svrg":
         known["inner_steps"] = round(nodes.counts.mean())
     options = _wanted(method, known) | ({} if lr is None else {"lr": lr})
     if inspect.isclass(estimator := given.get("estimator")):
         options["estimator"] = estimator(**_wanted(estimator, known))
-    optimizer = method(first, comm=comm, **options)
+    optimizer = method(nodes.model if is_solver else nodes.params, comm=comm, **options)
     if not callable(getattr(optimizer, "step", None)):
         raise TypeError(f"a method must return an optimizer, but this one returned {optimizer!r}")
     if isinstance(optimizer, DecentralizedOptimizer):

@@ -13,7 +13,7 @@ from typing import Any
 from .._utils._arguments import as_integer, as_number
 from .._utils._warn import warn
 from . import _arguments
-from ._clock import Clock
+from ._clock import Clock, Timeline
 from ._folder import Folder
 from ._methods import Method, fixed_rate, takes_rate
 from ._problems._problem import Problem, Split
@@ -96,6 +96,7 @@ def run(
         raise ValueError("give the length of a run by either steps or epochs")
     is_linear, methods = problem.optimum is not None, _arguments.named_methods(methods)
     graphs, deals = _arguments.named_topologies(topologies, num_nodes), _arguments.named_splits(splits)
+    Timeline(clock, min(graph.num_nodes for graph in graphs.values()))  # which checks the slow nodes
     rates = _arguments.rates_by_method("lr", lr, methods)
     starts = _arguments.rates_by_method("search_from", search_from, methods)
     schedules, chosen = _arguments.by_method("schedule", schedule, methods), _arguments.listed_seeds(seeds)

@@ -176,7 +176,7 @@ class ModuleNodes(Nodes):
 
     @torch.no_grad()
     def measure(self, comm: Communicator) -> dict[str, float]:
-        values, model = {}, mean_model(self.model, comm)
+        values, model = dict[str, float](), mean_model(self.model, comm)
         for prefix, dataset in self._datasets.items():
             values |= {prefix + name: value for name, value in self._evaluate(model, dataset).items()}
         return values | {"consensus_error": consensus_error(self.model, comm)}
