@@ -74,7 +74,7 @@ def run_rank(name: str, shapes: Sequence[tuple[int, ...]], steps: int) -> dict[s
 
 def main() -> None:
     args = measuring.parser("memory", __doc__, resumable=True).parse_args()
-    shapes, steps = (SMALL, 20) if args.quick else (resnet18_shapes(), 10_000)
+    shapes, steps = ([(512, 256), *SMALL], 20) if args.quick else (resnet18_shapes(), 10_000)
     model = 4 * sum(map(math.prod, shapes))
     results = {}
     for name in OPTIMIZERS:

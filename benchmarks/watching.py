@@ -6,6 +6,7 @@ sweep: the time of a sweep over that of the same runs in a bare loop. monitor: `
 
 import argparse
 import contextlib
+import dataclasses
 import io
 import itertools
 import tempfile
@@ -31,32 +32,38 @@ from torchgt import experiments
 PASS_SECONDS = 0.15
 # The entrant, its link, the factor for one slow host, and the steps to time.
 HEATS = [
-    ("compact-1", "1:25:2", 1, 6),
+    ("compact-1", "1:25:2", 1, 16),
     ("gtloco", "1:25:2", 1, 45),
-    ("gtloco", "20:75:5", 2, 45),
     ("compact-1", "20:75:5", 1, 24),
     ("compact-1", "20:75:5", 3, 12),
-    ("compact-4", "20:75:5", 1, 12),
-    ("compact-4", "5:25:2", 1, 4),
+    ("compact-4", "20:75:5", 1, 16),
     (DDP, "20:75:5", 1, 4),
 ]
 
 
 def clock(args: argparse.Namespace) -> list[list[Any]]:
-    rows: list[list[Any]] = [["", "link", "slow host", "real ms", "modelled ms", "ratio"]]
-    size = gpt.Size(1, 32) if args.quick else gpt.Size(2, 192)
-    for name, text, slow, span in [("compact-1", "20:75:5", 2, 3)] if args.quick else HEATS:
-        task, link, settings = (
-            Task(args.fortunes, 4, size, 128, span),
-            LongLink.parse(text),
-            ENTRANTS[name].start,
-        )
-        real = Heat(task, name, settings, link, PASS_SECONDS, range(span, 2 * span + 1, span), slow).run()
+    rows: list[list[Any]] = [
+        ["", "link", "slow host", "TCP keeps its window", "real ms", "modelled ms", "ratio"]
+    ]
+    size, heats = (
+        (gpt.Size(1, 32), [("compact-1", "20:75:5", 2, 3)]) if args.quick else (gpt.Size(2, 192), HEATS)
+    )
+    for (name, text, slow, span), keeps in itertools.product(heats, (False, True)):
+        task, settings = Task(args.fortunes, 4, size, 128, span), ENTRANTS[name].start
+        link = dataclasses.replace(LongLink.parse(text), keeps_window=keeps)
+        before, after = Heat(
+            task, name, settings, link, PASS_SECONDS, range(span, 2 * span + 1, span), slow
+        ).run()
+        real = {key: (after[key] - value) / span for key, value in before.items()}
+        computing = PASS_SECONDS + real.get("stepping", 0)  # the optimizer's own arithmetic
         bits = link.mbit * 1e6 * (2 if name == DDP else 1)  # its hook sends half the bytes
-        model = experiments.Clock(PASS_SECONDS, bits, link.delay_ms / 1e3, {0: slow})
-        pairs = real, task.simulate(name, settings, 2 * span, clock=model)
-        real_ms, ms = (1e3 * (after["seconds"] - before["seconds"]) / span for before, after in pairs)
-        rows.append([ENTRANTS[name].label, link, slow, round(real_ms), round(ms), round(ms / real_ms, 2)])
+        slowest = (computing + (slow - 1) * PASS_SECONDS) / computing
+        model = experiments.Clock(computing, bits, link.delay_ms / 1e3, {0: slowest})
+        before, after = task.simulate(name, settings, 2 * span, clock=model)
+        real_ms, ms = 1e3 * real["seconds"], 1e3 * (after["seconds"] - before["seconds"]) / span
+        rows.append(
+            [ENTRANTS[name].label, str(link), slow, keeps, round(real_ms), round(ms), round(ms / real_ms, 2)]
+        )
     return rows
 
 

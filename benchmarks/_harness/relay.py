@@ -30,6 +30,7 @@ class LongLink:
     mbit: int
     delay_ms: float
     jitter_ms: float = 0.0
+    keeps_window: bool = False  # TCP does not start slowly again after a pause
 
     @property
     def mtu(self) -> int:
@@ -45,7 +46,7 @@ class LongLink:
         rate, *times = text.split(":")
         if len(times) not in (1, 2) or int(rate) < 1 or not all(0 <= float(each) < 1e4 for each in times):
             raise ValueError(text)
-        return cls(int(rate), *map(float, times))
+        return cls(int(rate), float(times[0]), sum(map(float, times[1:]), 0.0))
 
 
 def enter(namespace: str) -> None:

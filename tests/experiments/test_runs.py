@@ -53,7 +53,7 @@ def test_unequal_shards_and_short_batches_leave_the_optimum_where_it_is(method):
     data = TensorDataset(DATA.tensors[0], DATA.tensors[1].double()[:, None])
     problem = Problem(lambda: nn.Linear(3, 1).double(), data, nn.MSELoss(), batch_size=5)
     least = np.linalg.lstsq(np.c_[FEATURES, np.ones(48)], LABELS, rcond=None)[1].item() / 48
-    loss = run(problem, {"m": method}, lr=0.04, **options | {"steps": 300}).runs["loss"].item()
+    loss = run(problem, {"m": method}, lr=0.04, **options | {"steps": 400}).runs["loss"].item()
     assert loss == pytest.approx(least, abs=1e-12)
 
 

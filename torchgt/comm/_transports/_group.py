@@ -66,6 +66,9 @@ def _finish_at_exit() -> None:
         while ledger.ahead:
             ledger.abandoned.append(ahead := ledger.ahead.popitem()[1])
             ahead.answer_at_exit(deadline)
+    if _all_ledgers:
+        # A thread of gloo's needs the GIL to drop a collective's tensors, and aborts once Python is ending.
+        time.sleep(0.05)
 
 
 class GroupTransport(Transport):

@@ -48,7 +48,9 @@ class Nodes(abc.ABC):
         while True:
             for node, count in enumerate(self.counts):
                 passes = max(-((len(left[node]) - _DRAWS_AT_ONCE) // count), 0)
-                left[node] = np.append(left[node], random.random_sample((passes, count)).argsort(axis=1))
+                keys = random.random_sample((passes, count))
+                keys[:, -1] += bool(self.sizes[node] % self.batch_size)  # a short batch ends its pass
+                left[node] = np.append(left[node], keys.argsort(axis=1))
             yield np.stack([each[:_DRAWS_AT_ONCE] for each in left], axis=1)
             left = [each[_DRAWS_AT_ONCE:] for each in left]
 

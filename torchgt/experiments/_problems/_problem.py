@@ -1,6 +1,7 @@
 """A model and its data, apart from any network."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import Subset
 
 from ... import data
+from ..._models import _batched
 from ..._models._collectives import consensus_error
 from ..._models._mean_model import mean_model
 from ..._models._stacked import StackedModule
@@ -146,8 +148,13 @@ class ModuleNodes(Nodes):
         super().__init__(models, sizes, min(batch_size, max(sizes)))
         self._reader, self._loss, self._datasets = Reader(shards, None), loss, datasets
 
-    def _on_device(self, batch: Any) -> Any:
-        return pytree.tree_map_only(Tensor, lambda each: each.to(self.params[0].device), batch)
+    def _on_device(self, batch: Any) -> list[Any]:
+        device = self.params[0].device
+        move = operator.methodcaller("to", device)
+        return [
+            each.to(device) if isinstance(each, Tensor) else pytree.tree_map_only(Tensor, move, each)
+            for each in batch
+        ]
 
     def backward(self, index: np.ndarray) -> Tensor:
         # A short batch is filled up for the forward pass. Its loss leaves those samples out.
@@ -156,23 +163,28 @@ class ModuleNodes(Nodes):
         for param in self.params:
             param.grad = None
         outputs, lengths, weights = self.model(*inputs), self.lengths(index), self.weights(index)
-        if lengths.min() == self.batch_size and weights.min() == weights.max():
-            (loss := self.model.loss(self._loss, outputs, targets) * weights[0]).backward()
-            return loss
-        loss = self._summed_loss(outputs, targets, lengths)
-        loss.backward()
-        for param in self.params:
+        if lengths.min() == self.batch_size:
+            loss = self.model.loss(self._loss, outputs, targets)
+        else:
+            groups = ((np.flatnonzero(lengths == length), length) for length in np.unique(lengths))
+            loss = torch.stack([self._loss_of(*group, outputs, targets) for group in groups]).sum()
+        is_even = weights.min() == weights.max()
+        loss.backward(loss.new_full(loss.shape, weights[0] if is_even else 1))
+        for param in () if is_even else self.params:
             if param.grad is not None:
                 param.grad = param.grad * by_node(weights, param)
         return loss
 
-    def _summed_loss(self, outputs: Any, targets: Any, lengths: np.ndarray) -> Tensor:
-        if lengths.min() == self.batch_size:
-            return self.model.loss(self._loss, outputs, targets)
-        leaves, structure = pytree.tree_flatten((outputs, targets))
+    def _loss_of(self, nodes: np.ndarray, length: int, *arguments: Any) -> Tensor:
+        """The sum of some nodes' losses, on the first samples of their batches."""
+        leaves, structure = pytree.tree_flatten(arguments)
+        chosen = torch.from_numpy(nodes).to(leaves[0].device)
+        leaves = [leaf.index_select(0, chosen)[:, :length] for leaf in leaves]
+        are_tensors = all(isinstance(each, Tensor) for each in arguments)
+        if are_tensors and (total := _batched.summed_loss(self._loss, *leaves)) is not None:
+            return total
         rows = zip(*(leaf.unbind() for leaf in leaves), strict=True)
-        own = ([leaf[:length] for leaf in row] for row, length in zip(rows, lengths, strict=True))
-        return torch.stack([self._loss(*pytree.tree_unflatten(each, structure)) for each in own]).sum()
+        return torch.stack([self._loss(*pytree.tree_unflatten(row, structure)) for row in rows]).sum()
 
     @torch.no_grad()
     def measure(self, comm: Communicator) -> dict[str, float]:

@@ -20,7 +20,7 @@ _LABELS = {
     "bytes": "Bytes sent per node",
     "seconds": "Seconds (modelled)",
     "loss": "Training loss",
-    "residual": "Mean squared distance to the optimum",
+    "residual": "Squared distance to the optimum",
 }
 
 
@@ -48,8 +48,9 @@ def draw(curves: Any, costs: Sequence[str], y: str) -> "Figure":
             low, high = _line(axes, healthy if len(healthy) else runs, x, y, is_log, styles[name])
             if len(healthy):
                 lowest, highest = min(lowest, low), max(highest, high)
-        title = as_text(f"{topology}, {split}") + f"\ndiverged: {', '.join(lost)}" * bool(lost)
-        axes.set_title(title, fontsize=10, parse_math=False)
+        lines = [as_text(f"{topology}, {split}")] * (len(topologies) * len(splits) > 1)
+        lines += [f"diverged: {', '.join(lost)}"] * bool(lost)
+        axes.set_title("\n".join(lines), fontsize=10, parse_math=False)
         _finish(axes, own.groupby("method")[x].max(), x, is_log)
     if highest > lowest:  # a run that diverges leaves the frame, instead of flattening the others
         margin = (highest / lowest) ** 0.04 if is_log else 0.04 * (highest - lowest)

@@ -11,6 +11,7 @@ from typing import Any
 from ..._utils._arguments import as_text
 
 _NAMES = ["method", "topology", "split"]
+_TINY = "residual", "consensus_error"
 _LATEX = {
     **{each: f"\\{each}" for each in "&%$#_{}"},
     **{"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}", "|": r"\textbar{}"},
@@ -31,7 +32,7 @@ def _groups(
 def _cells(runs: Any, columns: Sequence[str]) -> list[list[str]]:
     rows = []
     for names, group, values in _groups(runs, columns):
-        cells = [_with_spread(*values[name]) for name in columns]
+        cells = [_with_spread(*values[name], name in _TINY) for name in columns]
         cells += [_rounded(values[name][0]) for name in values if name not in columns]
         if lost := group["diverged"].sum():
             cells[0] = "diverged" + f" on {lost} of {len(group)} seeds" * (len(group) > 1)
@@ -42,10 +43,10 @@ def _cells(runs: Any, columns: Sequence[str]) -> list[list[str]]:
     return [[*_NAMES, "mixes", "lr", *(name.replace("_", " ") for name in values)], *rows]
 
 
-def _with_spread(mean: float, deviation: float) -> str:
+def _with_spread(mean: float, deviation: float, is_tiny: bool) -> str:
     if math.isnan(mean):
         return "-"
-    style = ".4f" if 0.01 <= abs(mean) < 1000 else ".1e"
+    style = ".4f" if 0.01 <= abs(mean) < 1000 and not is_tiny else ".1e"
     return f"{mean:{style}}" + ("" if math.isnan(deviation) else f" ± {deviation:{style}}")
 
 
