@@ -6,7 +6,6 @@ sweep: the time of a sweep over that of the same runs in a bare loop. monitor: `
 
 import argparse
 import contextlib
-import dataclasses
 import io
 import itertools
 import tempfile
@@ -42,15 +41,13 @@ HEATS = [
 
 
 def clock(args: argparse.Namespace) -> list[list[Any]]:
-    rows: list[list[Any]] = [
-        ["", "link", "slow host", "TCP keeps its window", "real ms", "modelled ms", "ratio"]
-    ]
+    rows: list[list[Any]] = [["", "link", "slow host", "real ms", "modelled ms", "ratio"]]
     size, heats = (
         (gpt.Size(1, 32), [("compact-1", "20:75:5", 2, 3)]) if args.quick else (gpt.Size(2, 192), HEATS)
     )
-    for (name, text, slow, span), keeps in itertools.product(heats, (False, True)):
+    for name, text, slow, span in heats:
         task, settings = Task(args.fortunes, 4, size, 128, span), ENTRANTS[name].start
-        link = dataclasses.replace(LongLink.parse(text), keeps_window=keeps)
+        link = LongLink.parse(text)
         before, after = Heat(
             task, name, settings, link, PASS_SECONDS, range(span, 2 * span + 1, span), slow
         ).run()
@@ -62,7 +59,7 @@ def clock(args: argparse.Namespace) -> list[list[Any]]:
         before, after = task.simulate(name, settings, 2 * span, clock=model)
         real_ms, ms = 1e3 * real["seconds"], 1e3 * (after["seconds"] - before["seconds"]) / span
         rows.append(
-            [ENTRANTS[name].label, str(link), slow, keeps, round(real_ms), round(ms), round(ms / real_ms, 2)]
+            [ENTRANTS[name].label, str(link), slow, round(real_ms), round(ms), round(ms / real_ms, 2)]
         )
     return rows
 

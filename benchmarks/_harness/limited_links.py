@@ -127,8 +127,6 @@ def _relayed(names: list[str], link: LongLink) -> Iterator[None]:
                 raise Unavailable("the relay could not make a TUN device")
         for rank, name in enumerate(names):
             _run(f"ip -n {name} link set {_INTERFACE} mtu {link.mtu} txqueuelen 2000")
-            if link.keeps_window:
-                _run(f"ip netns exec {name} sysctl -w net.ipv4.tcp_slow_start_after_idle=0")
             _configure(name, rank)
         yield
     finally:

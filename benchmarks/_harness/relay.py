@@ -30,7 +30,6 @@ class LongLink:
     mbit: int
     delay_ms: float
     jitter_ms: float = 0.0
-    keeps_window: bool = False  # TCP does not start slowly again after a pause
 
     @property
     def mtu(self) -> int:
@@ -46,7 +45,7 @@ class LongLink:
         rate, *times = text.split(":")
         if len(times) not in (1, 2) or int(rate) < 1 or not all(0 <= float(each) < 1e4 for each in times):
             raise ValueError(text)
-        return cls(int(rate), float(times[0]), sum(map(float, times[1:]), 0.0))
+        return cls(int(rate), *map(float, times))
 
 
 def enter(namespace: str) -> None:
