@@ -9,6 +9,7 @@ term, and race.py's the latency term too.
 
 import itertools
 import json
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -45,7 +46,9 @@ class Traffic:
 
 
 LINKS = [Link(100_000, 1e-5), Link(10_000, 1e-4), Link(10_000, 1e-3), Link(1000, 1e-3), Link(1000, 1e-2)]
-LONG_LINKS = [Link(20, 0.075), Link(100, 0.025), Link(1000, 0.025), Link(1000, 0.001)]
+LONG_LINKS = [Link(20, 0.075), Link(100, 0.025), Link(1000, 0.025)]
+MODELS = {125e6: 0.25, 1e9: 2, 8e9: 4}
+"""Parameters, and the seconds that a node is taken to compute in a step."""
 
 RACERS = {"ddp-fp16": 16, "compact-4": 3.72, "compact-1": 0.685}
 """The bits that each sends for a number."""
@@ -122,15 +125,22 @@ def project(name: str, link: Link, size: float, compute: float, overhead: float)
     ]
 
 
-def project_large(parameters: float, nodes: int, compute: float, overhead: float) -> dict[str, list[float]]:
-    """Seconds a step on each of `LONG_LINKS`. All-reduce gets the same benefits as in `project`."""
-    patterns = traffic(nodes, ddp_hidden=2 / 3)
-    rows = {}
-    for name in RACERS:
-        sent, own = (patterns["ddp"], 0) if "ddp" in name else (patterns["gtsgd"], overhead * compute)
-        size = parameters * RACERS[name] / 8
-        rows[ENTRANTS[name].label] = [step_seconds(sent, link, size, compute, own) for link in LONG_LINKS]
-    return rows
+def plan(parameters: float, compute: float, link: Link, overhead: float) -> tuple[str, float, float]:
+    """The setting to use, the share of the time spent computing, and the GB for parameters and their state.
+
+    A message in every step gets only half of the link from TCP, as it did in the race. `GTLoCo` needs 5 bits
+    for each parameter in a round, and no round below 8 steps has been tried.
+    """
+    for name, copies in ("compact-4", 3.88), ("compact-1", 3.30):  # from memory.py, beside weights and .grad
+        size = 2 * parameters * RACERS[name] / 8
+        share = compute / step_seconds(traffic(2, 0)["gtsgd"], link, size, compute, overhead * compute)
+        if share > 0.6:
+            return ENTRANTS[name].label, share, 4 * (2 + copies) * parameters / 1e9
+    steps = max(math.ceil(5 * parameters / (1e6 * link.mbit * compute)), 8)
+    seconds = step_seconds(
+        Traffic(1, 1, 1.0), link, parameters * 4.14 / 8 / steps, compute, overhead * compute
+    )
+    return f"GTLoCo, sync_every={steps}", compute / seconds, 4 * (4 + 3.23) * parameters / 1e9
 
 
 def tabulate(points: Sequence[Point]) -> str:
@@ -183,11 +193,10 @@ def main() -> None:
         parser.error(f"cannot read race.py's results ({error!r}); run it first, and name its race.json")
     workload = (1e6 * args.megabytes, args.compute_ms / 1e3, args.overhead)
     curves = {str(link): project("gtsgd", link, *workload) for link in LINKS}
-    large = {
-        f"{label}, a pass of {compute} s": seconds
-        for compute in (2, 20)
-        for label, seconds in project_large(1e9, 8, compute, args.overhead).items()
-    }
+    large = [
+        [f"{parameters / 1e9:g}B, {compute} s", str(link), *plan(parameters, compute, link, args.overhead)]
+        for (parameters, compute), link in itertools.product(MODELS.items(), LONG_LINKS)
+    ]
 
     figure, (left, right) = measuring.figure(1, 2, (5.4, 3.8), width_ratios=(1, 1.1))
     draw_projection(right, curves)
@@ -200,8 +209,11 @@ def main() -> None:
         f"Projection: GTSGD's step over ring all-reduce's, for {args.megabytes} MB, {args.compute_ms} ms of "
         f"computation and {args.overhead:.0%} overhead, by the number of nodes.",
         _table(["link, latency", *map(str, NODES)], curves, ".2f"),
-        "Projection: seconds a step, for a billion parameters on 8 nodes.",
-        _table(["", *map(str, LONG_LINKS)], large, ".1f"),
+        "Projection: what to use for a large model.",
+        measuring.table(
+            ["model, pass", "link", "setting", "computing", "GB"],
+            ([*row, f"{share:.0%}", f"{size:.1f}"] for *row, share, size in large),
+        ),
     ]
     data = {"check": points + raced, "projection": curves, "large": large}
     measuring.report(args.out, "cost_model", "\n\n".join(parts), data, figure)

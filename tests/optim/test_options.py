@@ -211,13 +211,12 @@ def converges(optimizer, x, tolerance):
 
 
 def line(row):
-    marks = " | ".join(expected(*cell).replace("no", "**no**") for cell in cells(row))
-    return f"| {row if row in OPTIONS else f'`{row}`'} | {marks} |"
+    refused = [name for name, cell in zip(OPTIONS, cells(row), strict=True) if expected(*cell) == "no"]
+    return f"| {row if row in OPTIONS else f'`{row}`'} | {', '.join(refused) or 'nothing'} |"
 
 
 def table(title, rows):
-    header = f"| {title} | {' | '.join(OPTIONS)} |\n|{'---|' * (1 + len(OPTIONS))}"
-    return "\n".join([header, *map(line, rows), ""])
+    return "\n".join([f"| {title} | Refuses |\n|---|---|", *map(line, rows), ""])
 
 
 TABLES = {"GTSGD with": list(OPTIONS), "Method": METHODS}

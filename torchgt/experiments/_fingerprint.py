@@ -6,6 +6,7 @@ recurs.
 """
 
 import contextlib
+import copyreg
 import dis
 import functools
 import hashlib
@@ -107,7 +108,8 @@ class _Walk:
 
 def _pickled_parts(value: Any) -> Iterable[Any]:
     try:
-        parts = value.__reduce_ex__(4)
+        reduce = copyreg.dispatch_table.get(type(value))
+        parts = reduce(value) if reduce else value.__reduce_ex__(4)
     except Exception:  # each type has its own way to refuse
         is_plain = type(value).__module__ in ("_thread", "_io", "dataclasses")
         return [] if is_plain else [uuid.uuid4().hex]
