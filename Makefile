@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Only the modules that are imported get compiled, once, which is much quicker than having pip compile all.
+export PYTHONDONTWRITEBYTECODE :=
+
 .PHONY: demo docs test test-quick lint
 
 demo: $(VENV)/.recipes
@@ -28,5 +31,5 @@ $(BIN)/python:
 
 # One stamp file for each set of extras, so that pip runs again only when pyproject.toml changes.
 $(VENV)/.recipes $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --no-compile -e ".[$*]"
+	touch $@ $(if $(filter dev,$*),$(VENV)/.recipes $(VENV)/.docs)

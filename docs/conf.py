@@ -22,7 +22,6 @@ myst_heading_anchors = 3
 default_role = "code"  # docstrings put names in single backticks
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 autodoc_mock_imports = ["accelerate", "lightning", "transformers"]
 python_maximum_signature_line_length = 400
 napoleon_use_ivar, napoleon_use_param = True, False  # so that arguments listed together stay together

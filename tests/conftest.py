@@ -33,6 +33,12 @@ def private_state(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    """A library that shares torch's OpenMP may have changed the number in an earlier test."""
+    torch.set_num_threads(1)
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--quick",

@@ -334,7 +334,8 @@ def test_nothing_from_a_peer_is_unpickled(ranks):
         r"pickle\.(load|Unpickler)|from pickle|weights_only=False|(gather|scatter|broadcast|send|recv)_object"
     )
     sources = Path(torchgt.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if re.search(pattern, path.read_text())] == []
+    # An executor's process unpickles the runs of its own user's sweep, which has no peers.
+    assert [path.name for path in sources if re.search(pattern, path.read_text())] == ["_running.py"]
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def test_three_sites_set_up_a_run_watch_it_and_remove_one(tmp_path):
             deadline, table = time.monotonic() + 90, ""
             while not re.search(r"3 of 3 members present(.*\n)+ +2  west +yes +\d\d+ +\d", table):
                 assert time.monotonic() < deadline, table
+                time.sleep(3)  # so that the sites, which are still starting, get the processor
                 table = subprocess.check_output(status, **shell, timeout=60)
             members = tmp_path / "members.toml"
             members.write_text("".join(members.read_text().splitlines(keepends=True)[:-4]))

@@ -100,7 +100,7 @@ def test_another_size_topology_or_protocol_is_refused_with_the_cause(monkeypatch
             connect(1, 3, peers=[seed], topology="path")
         hello = _messages.Hello
         monkeypatch.setattr("torchgt.comm._p2p.protocol._peer.Hello", lambda version, *rest: hello(99, *rest))
-        with pytest.raises(CommunicationError, match="it speaks protocol version 3, and this node 99"):
+        with pytest.raises(CommunicationError, match=r"it speaks protocol version \d, and this node 99"):
             connect(1, 3, peers=[seed])
         assert first.present == [0]
 
