@@ -88,6 +88,14 @@ def test_methods_share_starts_and_batches_and_the_callers_random_state_is_left_a
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_a_list_of_pairs_is_split_by_its_targets():
+    listed = Problem(lambda: nn.Linear(3, 2, dtype=torch.float64), list(DATA), cross_entropy)
+    first, second = (
+        run(each, {"m": torchgt.DSGD}, splits="label", steps=2, lr=0.1) for each in (listed, module())
+    )
+    assert first.curves.equals(second.curves)
+
+
 def test_every_exported_method_learns_both_kinds_of_problem():
     exported = {name: getattr(torchgt, name) for name in torchgt.__all__}
     methods = {

@@ -18,7 +18,7 @@ from ..._models._stacked import StackedModule
 from ..._utils._arguments import as_integer
 from ..._utils._internals import pytree
 from ...comm import Communicator
-from ...data._samples import Reader, size_of
+from ...data._samples import Reader, size_of, unwrap
 from ._linear import LinearData, LinearNodes
 from ._nodes import Nodes, by_node
 
@@ -39,7 +39,7 @@ class Problem:
         loss: Takes a batch's outputs and targets, and returns their mean loss.
         test: A data set that is only evaluated.
         batch_size: The samples that each node takes in a step.
-        labels: The class of each training sample, where `torchgt.data.split` cannot find them.
+        labels: What a split by label goes by, for each training sample. By default it is the target.
         device: Where to compute.
 
     Attributes:
@@ -102,6 +102,10 @@ class Problem:
         return _Linear(samples, as_integer("batch_size", batch_size, 1), torch.device(device))
 
     def _deal(self, num_nodes: int, split: Split, seed: int) -> Nodes:
+        if self._labels is None and split not in ("iid", "ordered"):
+            source, _ = unwrap(self._train)
+            if not (hasattr(source, "targets") or len(getattr(source, "tensors", ())) == 2):
+                self._labels = [np.asarray(self._train[i][-1]).tolist() for i in range(len(self._train))]
         shards = _shards(self._train, self._labels, num_nodes, split, seed)
         if not isinstance(model := self._make_model(), nn.Module):
             raise TypeError(f"make_model must return a torch.nn.Module, but returned {model!r}")
