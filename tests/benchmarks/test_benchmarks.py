@@ -150,6 +150,13 @@ def test_scale_and_the_stacked_cnn_report_each_size(tmp_path, threads_for_proces
     assert {nodes: len(ways) for nodes, ways in data.items()} == {"2": 3, "3": 3}
 
 
+def test_the_clock_is_compared_with_real_processes_and_a_sweep_with_its_bare_runs(tmp_path):
+    parts = ["sweep", *["clock"] * (not limited_links.why_unavailable(relay.LongLink(100, 10)))]
+    data, _ = run("watching", tmp_path, "--parts", *parts, "--fortunes", corpora(tmp_path), draws=False)
+    assert len(data["sweep"]) == 3
+    assert all(modelled >= 300 for *_, modelled, _ in data.get("clock", [])[1:])  # the slow host's pass
+
+
 def test_two_nodes_each_need_fewer_gradients_than_one(tmp_path):
     data, _ = run("speedup", tmp_path)
     for method in ("gt-saga", "gt-svrg"):
