@@ -47,6 +47,7 @@ def test_a_removed_member_is_shut_out_and_the_rest_reach_their_own_optimum(
     del group.members[1]["address"]
     group.write()
     is_out = threading.Event()
+    caplog.set_level(logging.INFO, "torchgt")
 
     def stay(number):
         with group.join(number, min_nodes=3) as comm:
@@ -84,7 +85,9 @@ def test_a_removed_member_is_shut_out_and_the_rest_reach_their_own_optimum(
 
     *results, _ = in_threads(partial(stay, 0), partial(stay, 1), go)
     assert error(dict(enumerate(results))) < (1e-4 if kind is loco else 1e-16)
-    assert "north (node 0): west (node 2) is no longer in the members file" in caplog.text
+    # If west is the first to read its own file, it leaves before the others know why.
+    reasons = ["is no longer in the members file", *["has left"] * (sites is None)]
+    assert any(f"north (node 0): west (node 2) {reason}" in caplog.text for reason in reasons)
 
 
 def test_a_member_is_added_with_no_restart_and_checkpoints_of_the_smaller_group_load(group, tmp_path, caplog):
