@@ -1,6 +1,5 @@
 """Reading the arguments of `run`, before anything is trained."""
 
-import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -18,7 +17,6 @@ def named_methods(methods: Any) -> dict[str, Any]:
                 f"methods must map names to what builds an optimizer, but has {name!r}: {method!r}. For a "
                 "rule, pass functools.partial(torchgt.compose.Optimizer, rule=...)"
             )
-        inspect.signature(method)
     return dict(methods)
 
 

@@ -40,10 +40,14 @@ def _unwrap(method: Method) -> tuple[Any, dict[str, Any]]:
     return (method.func, method.keywords) if isinstance(method, functools.partial) else (method, {})
 
 
+def _is_solver(method: Method) -> bool:
+    """Whether it takes a linear model in place of parameters."""
+    return list(inspect.signature(method).parameters)[:1] == ["model"]
+
+
 def takes_rate(method: Method) -> bool:
     """All methods do, but for a solver that works out its own."""
-    names = list(inspect.signature(method).parameters)
-    return names[:1] != ["model"] or "lr" in names
+    return not _is_solver(method) or "lr" in inspect.signature(method).parameters
 
 
 def fixed_rate(method: Method) -> float | None:
@@ -57,7 +61,7 @@ def build(method: Method, nodes: Nodes, comm: Communicator, lr: float | None, se
         return method(torch.optim.SGD(nodes.params, lr or 0), comm=comm)
     if getattr(kind, "__module__", "").startswith("torch.optim"):
         return AllReduce(method, nodes, lr)
-    is_solver = list(inspect.signature(method).parameters)[:1] == ["model"]
+    is_solver = _is_solver(method)
     if is_solver and (not isinstance(nodes.model, LinearModel) or nodes.batch_size > 1):
         raise ValueError("the solvers of torchgt.linear need Problem.linear, with a batch_size of 1")
     known = {"num_components": nodes.counts.tolist(), "buffers": nodes.model, "seed": seed}
@@ -84,14 +88,10 @@ def _wanted(function: Method, known: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in known.items() if name in names}
 
 
-def mixing_of(optimizer: Any) -> str:
+def when_it_mixes(optimizer: Any) -> str:
     """When a method that has been run mixes its parameters, as the table says it."""
     if isinstance(optimizer, DecentralizedOptimizer) and (engine := engine_of(optimizer)):
         return ("after" if engine.mixes_after_step else "before") if engine.schedule.channels else "-"
-    return (
-        "all-reduce"
-        if isinstance(optimizer, AllReduce)
-        else "rounds"
-        if isinstance(optimizer, GTLoCo)
-        else "-"
-    )
+    if isinstance(optimizer, AllReduce):
+        return "all-reduce"
+    return "rounds" if isinstance(optimizer, GTLoCo) else "-"

@@ -22,7 +22,7 @@ from ..optim._estimators import AVRG
 from ..optim._optimizer import DecentralizedOptimizer, IndexedOptimizer, method_of
 from ..topology import Topology
 from ._clock import Clock, Timeline
-from ._methods import AllReduce, Method, build, mixing_of
+from ._methods import AllReduce, Method, build, when_it_mixes
 from ._problems._problem import Problem, Split
 
 Outcome = dict[str, Any]
@@ -86,7 +86,7 @@ def train(problem: Problem, method: Method, setting: Setting) -> Outcome:
         return {
             "points": points,
             "diverged": is_worse or not math.isfinite(last),
-            "mixes": mixing_of(run.optimizer),
+            "mixes": when_it_mixes(run.optimizer),
         }
 
 
