@@ -28,3 +28,29 @@ def gossip(params: Iterable[Tensor], comm: torchgt.Communicator, **options: Any)
     optimizer.register_step_pre_hook(mix)
     optimizer.register_step_post_hook(apply)
     return optimizer
+
+
+def power_sgd(
+    params: Iterable[Tensor], comm: torchgt.Communicator, rank: int, **options: Any
+) -> torch.optim.Optimizer:
+    """DDP with its PowerSGD hook. The hook is linear, so it acts on the mean gradient with the mean error."""
+    params, draws = list(params), torch.Generator().manual_seed(0)
+    optimizer = torch.optim.AdamW(params, fused=True, **options)
+    errors, bases = {}, {}
+    for param in params:
+        rows, columns = (error := param.new_zeros(param.shape[1], param[0, 0].numel())).shape
+        if 2 * rank * (rows + columns) < rows * columns:  # the hook sends the other tensors whole
+            errors[param], bases[param] = error, torch.randn(columns, rank, generator=draws).to(param)
+
+    def compress(*_: Any) -> None:
+        for param in params:
+            assert param.grad is not None
+            mean = param.grad.mean(dim=0)
+            if (error := errors.get(param)) is not None:
+                left = torch.linalg.qr(error.add_(mean.flatten(1)) @ bases[param]).Q
+                bases[param] = error.T @ left
+                error -= (mean := left @ bases[param].T)
+            param.grad.copy_(mean.view(param.shape[1:]))
+
+    optimizer.register_step_pre_hook(compress)
+    return optimizer

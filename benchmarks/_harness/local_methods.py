@@ -71,7 +71,7 @@ METHODS = {
     "streaming": Method(
         "Streaming DiLoCo (ours)",
         local_rivals.StreamingDiLoCo,
-        {"outer_lr": 1.1, "outer_momentum": 0.7, "keep": 0.0},
+        {"outer_lr": 1.6, "outer_momentum": 0.7, "keep": 0.0},
         lambda nodes, _: {"period": 60 * (nodes - 1) // nodes},
     ),
     "sparseloco": Method(
@@ -102,7 +102,9 @@ def describe(settings: Settings, ladders: Mapping[str, Sequence[float]] = LADDER
     """A star marks a value at an end of its range, unless the setting can go no lower."""
 
     def one(name: str, value: float) -> str:
-        is_at_end = value in (ladders[name][0], ladders[name][-1]) and value != int(name == "period")
+        is_at_end = value in (ladders[name][0], ladders[name][-1]) and value != int(
+            name in ("period", "rank")
+        )
         return f"{name} {value:g}{'*' * is_at_end}"
 
     return ", ".join(itertools.starmap(one, settings.items()))

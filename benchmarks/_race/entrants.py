@@ -5,22 +5,25 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
-from _harness import local_methods
+from _harness import adam_rivals, local_methods
 from _harness.limited_links import address_of
 from _harness.local_methods import METHODS, Settings
 from _harness.stacked_gpt import ADAMW
 from torch import Tensor, nn
-from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
+from torch.distributed.algorithms.ddp_comm_hooks import debugging_hooks, default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
 
 import torchgt
 from torchgt.compression import Compact
 
-LADDERS = local_methods.LADDERS | {"period": (1, 2, 8, 30, 45, 64, 128, 256, 512, 1024)}
+LADDERS = local_methods.LADDERS | {
+    "period": (1, 2, 4, 8, 15, 30, 45, 64, 128, 256, 512, 1024),
+    "rank": (1, 2, 4, 8, 16, 32, 64),
+}
 """The values that each setting may take. The periods are dense where the thin link needs them."""
 _LIGHTHOUSE_PORT = 7001
 
@@ -60,10 +63,10 @@ class _WithGradients(nn.Module):
         return torch.stack([(param * gradient).sum() for param, gradient in pairs]).sum()
 
 
-def ddp_fp16(model: nn.Module, lr: float) -> Setup:
+def _ddp(model: nn.Module, lr: float, hook: Callable[..., Any]) -> Setup:
     # One bucket, as each more would add the trips of an all-reduce.
     wrapped = DistributedDataParallel(_WithGradients(model), bucket_cap_mb=1024, init_sync=False)
-    wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
+    wrapped.register_comm_hook(None, hook)
     optimizer = torch.optim.AdamW(model.parameters(), lr, **ADAMW, fused=True)
 
     def give(gradients: Sequence[Tensor]) -> None:
@@ -71,6 +74,24 @@ def ddp_fp16(model: nn.Module, lr: float) -> Setup:
         wrapped(gradients).backward()
 
     return Setup(optimizer, give)
+
+
+def ddp_fp16(model: nn.Module, lr: float) -> Setup:
+    return _ddp(model, lr, default_hooks.fp16_compress_hook)
+
+
+def ddp_power_sgd(model: nn.Module, lr: float, rank: int) -> Setup:
+    """The hook would send two whole gradients while DDP lays out its bucket. Idle passes take their place."""
+    state = powerSGD_hook.PowerSGDState(None, matrix_approximation_rank=rank, start_powerSGD_iter=2)
+
+    def hook(_: object, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+        return (powerSGD_hook.powerSGD_hook if state.iter else debugging_hooks.noop_hook)(state, bucket)
+
+    setup = _ddp(model, lr, hook)
+    for _ in range(state.start_powerSGD_iter):
+        setup.give([torch.zeros_like(param) for param in model.parameters()])
+    state.iter = state.start_powerSGD_iter
+    return setup
 
 
 def torchft_diloco(model: nn.Module, lr: float, period: int, outer_lr: float, outer_momentum: float) -> Setup:
@@ -134,6 +155,9 @@ ALONE, DDP = "alone", "ddp-fp16"
 ENTRANTS = {
     ALONE: Entrant("No communication", local_methods.adamw, {"lr": 0.001}),
     DDP: Entrant("DDP, fp16 hook", local_methods.adamw, {"lr": 0.00076}, ddp_fp16),
+    "powersgd": Entrant(
+        "DDP, PowerSGD hook", adam_rivals.power_sgd, {"rank": 2, "lr": 0.00076}, ddp_power_sgd
+    ),
     "diloco": Entrant(
         "DiLoCo (torchft)",
         METHODS["diloco"].build,

@@ -18,7 +18,7 @@ from _race.entrants import DDP, ENTRANTS, LADDERS
 from _race.heat import Heat
 from _race.task import Mark, Task, finish
 
-_DIALS = "period", "count"  # the settings on which the time of a step depends
+_DIALS = "period", "count", "rank"  # the settings on which the time of a step depends
 
 
 class Search:
@@ -66,7 +66,8 @@ class Search:
         """A step's share of a mark, over whole periods after the first."""
         period = int(settings.get("period", 1))
         is_slow = name == DDP or (link.mbit < 10 and "period" not in settings)
-        first, span = max(period, 2 if is_slow else 8), period * -(-(2 if is_slow else 24) // period)
+        steps = 2 if name == DDP else 12 if is_slow else 48  # DDP's are long, and vary little
+        first, span = max(period, 2 if is_slow else 8), period * -(-steps // period)
         dials = {each: settings[each] for each in _DIALS if each in settings}
         marks, seconds = range(first, first + span + 1, span), self._args.pass_ms / 1e3
         heat = Heat(self._task, name, ENTRANTS[name].start | dials, link, seconds, marks)

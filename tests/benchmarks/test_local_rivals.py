@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from _harness import local_methods, local_rivals
+from _harness import adam_rivals, local_methods, local_rivals, stacked_gpt
+from _race import entrants
 
 import torchgt
 from tests.support.harness import run_ranks
@@ -114,3 +115,30 @@ def test_at_equal_bytes_each_sends_within_three_percent_of_the_same(name):
         optimizer.step()
         sent.append(8 * local_methods.bytes_sent(optimizer) / x.shape[1])
     assert (sent[179] - sent[89]) / 90 == pytest.approx(local_methods.BITS, rel=0.03)
+
+
+def gradients_for_power_sgd(step):
+    """For each node. The first matrix has rank 2, so the random basis that a run starts from drops out."""
+    weight = noise(0, 20, 2) @ noise(1, NODES, 2, 30) if step == 0 else noise(step, NODES, 20, 30)
+    return weight, noise(100 + step, NODES, 20)
+
+
+def with_torchs_hook(rank):
+    torch.nn.init.zeros_((model := torch.nn.Linear(30, 20).double()).weight)
+    torch.nn.init.zeros_(model.bias)
+    setup = entrants.ddp_power_sgd(model, lr=0.1, rank=2)
+    for step in range(5):
+        setup.give([each[rank] for each in gradients_for_power_sgd(step)])
+        setup.optimizer.step()
+    return [param.detach() for param in model.parameters()]
+
+
+def test_stacked_power_sgd_takes_the_steps_of_torchs_hook():
+    params = [torch.zeros_like(each) for each in gradients_for_power_sgd(0)]
+    optimizer = adam_rivals.power_sgd(params, None, rank=2, lr=0.1, **stacked_gpt.ADAMW)
+    for step in range(5):
+        for param, gradient in zip(params, gradients_for_power_sgd(step), strict=True):
+            param.grad = gradient
+        optimizer.step()
+    for node, real in enumerate(run_ranks(with_torchs_hook, NODES)):
+        torch.testing.assert_close([param[node] for param in params], real, atol=1e-9, rtol=0)
