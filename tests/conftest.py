@@ -1,4 +1,5 @@
 import collections
+import gc
 import subprocess
 import sys
 import zlib
@@ -31,6 +32,13 @@ def private_state(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_heap():
+    """An optimizer's first step searches the heap for its model. This hides all that pytest has loaded."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,5 @@
 """Training through the NCCL transport, on a stand-in that enforces NCCL's ordering rules."""
 
-import gc
-
 import pytest
 import torch
 import torch.distributed as dist
@@ -25,14 +23,6 @@ from tests.support.strict_nccl import Violation, batch_isend_irecv, operation, r
 from tests.support.training import Case, Trainer
 
 IDLE_NODES = torchgt.Topology.from_schedule(SCHEDULE)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def small_heap():
-    """Here all ranks look for DDP wrappers in one heap, which holds everything that pytest has collected."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 def on_nccl(monkeypatch, worker, topology, ranks=4):

@@ -1,5 +1,6 @@
 """What each of two processes does with the real Lightning and Accelerate."""
 
+import gc
 import os
 import re
 import warnings
@@ -311,6 +312,7 @@ def schedules(accelerator):
 
 
 def run(rank, root):
+    gc.freeze()  # every run passes over the heap several times
     os.environ.update(
         RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2", GROUP_RANK="0"
     )

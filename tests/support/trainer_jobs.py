@@ -1,6 +1,7 @@
 """What each of two processes does with GossipTrainer. `test_trainer.py` runs this file under torchrun."""
 
 import functools
+import gc
 import os
 import pickle
 import shutil
@@ -491,6 +492,7 @@ def adalora(root):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # every run passes over the heap four times
     transformers.logging.disable_progress_bar()
     warnings.filterwarnings("error", ".*(wrapped in DistributedDataParallel|start from different parameters)")
     jobs = [
