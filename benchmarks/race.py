@@ -1,8 +1,8 @@
 """A race to the loss that all-reduce has after 1,000 steps: a GPT of a million parameters, over slow links.
 
 Each host reads another language. An entrant's time is its steps in a simulation, times its seconds per step
-in real processes on the link. The leaders on the first link then run the whole race there, as a check. Each
-link's search for settings begins at the best of the link before.
+in real processes on the link. The leaders on the first link then run the whole race there, as a check. The
+searches for settings begin at the best that are known, which `--no-tune` takes as they are.
 
 It needs Linux and root, and for DiLoCo `pip install torchft "opentelemetry-sdk<1.40"`.
 """
@@ -109,7 +109,9 @@ def main() -> None:
     missing = [name for name in args.entrants if not importlib.util.find_spec(ENTRANTS[name].package)]
     settings = {name: ENTRANTS[name].start for name in args.entrants if name not in missing}
     courses = [run(args, search, args.links[0], settings)]
-    settings = {name: each for name, each in settings.items() if name in args.finalists}
+    settings = {
+        name: each | ENTRANTS[name].faster for name, each in settings.items() if name in args.finalists
+    }
     courses += [run(args, search, link, settings) for link in args.links[1:]]
     run_leaders(args, task, search.target, courses[0]["entrants"])
 

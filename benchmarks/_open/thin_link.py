@@ -26,7 +26,7 @@ from _open.crew import Crew, Site, assembled, sleep_until
 
 NODES, SLOWNESS = 4, 4
 _OURS = ENTRANTS["gtloco"].start  # the race's best on this link
-_RIVAL = ENTRANTS["streaming"].start | {"period": 8, "lr": 0.0011}  # with its fewest steps in the race
+_RIVAL = ENTRANTS["streaming"].start | ENTRANTS["streaming"].faster  # with its fewest steps in the race
 _SETTLED = 2  # marks after its return, from which a node counts as back
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
 from typing import Any, NamedTuple
@@ -135,6 +135,7 @@ class Entrant:
     build: Its optimizer, from the parameters, `comm`, the settings and AdamW's options.
     start: Where the search for its settings begins. The outer ones are equal_bytes.py's, and stay.
     real: What a host runs, if that is not `build`. It takes the same steps.
+    faster: What the search changes before it goes on to the later links.
     """
 
     label: str
@@ -142,13 +143,14 @@ class Entrant:
     start: Settings
     real: Callable[..., Setup] | None = None
     package: str = "torch"
+    faster: Settings = field(default_factory=dict)
 
     def set_up(self, model: nn.Module, **settings: float) -> Setup:
         return (self.real or partial(as_simulated, self.build))(model, **settings)
 
 
-def _local(name: str, **start: float) -> Entrant:
-    return Entrant(METHODS[name].label, METHODS[name].build, start)
+def _local(name: str, faster: Settings | None = None, **start: float) -> Entrant:
+    return Entrant(METHODS[name].label, METHODS[name].build, start, faster=faster or {})
 
 
 ALONE, DDP = "alone", "ddp-fp16"
@@ -165,7 +167,15 @@ ENTRANTS = {
         torchft_diloco,
         "torchft",
     ),
-    "streaming": _local("streaming", period=45, lr=0.00051, outer_lr=1.1, outer_momentum=0.7, keep=0.0),
+    "streaming": _local(
+        "streaming",
+        {"period": 8, "lr": 0.0011},
+        period=45,
+        lr=0.00051,
+        outer_lr=1.1,
+        outer_momentum=0.7,
+        keep=0.0,
+    ),
     "sparseloco": _local("sparseloco", period=45, count=256, lr=0.00076, outer_lr=2.2, outer_momentum=0.0),
     "gasloc": _local("gasloc", period=30, lr=0.00034, outer_lr=0.8, outer_momentum=0.7),
     "compact-4": Entrant(
@@ -174,5 +184,5 @@ ENTRANTS = {
     "compact-1": Entrant(
         "GTAdamW, Compact(1)", partial(torchgt.GTAdamW, compressor=Compact(1)), {"lr": 0.00076}
     ),
-    "gtloco": _local("gtloco", period=45, lr=0.00034),
+    "gtloco": _local("gtloco", {"period": 8, "lr": 0.00051}, period=45, lr=0.00034),
 }
