@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The files run in their own order. Sorted by their number of tests, some of the slowest would start last.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Only the modules that are imported get compiled, once, which is much quicker than having pip compile all.
 export PYTHONDONTWRITEBYTECODE :=
@@ -15,11 +17,11 @@ docs: $(VENV)/.docs
 	@echo "Open build/docs/index.html"
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not alone"
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m alone
+	$(PYTEST) -m "not alone"
+	$(PYTEST) -m alone
 
 test-quick: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile tests --quick
+	$(PYTEST) tests --quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

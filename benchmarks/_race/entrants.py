@@ -163,7 +163,7 @@ ENTRANTS = {
     "diloco": Entrant(
         "DiLoCo (torchft)",
         METHODS["diloco"].build,
-        {"period": 128, "lr": 0.00051, "outer_lr": 1.1, "outer_momentum": 0.7},
+        {"period": 256, "lr": 0.00051, "outer_lr": 1.1, "outer_momentum": 0.7},
         torchft_diloco,
         "torchft",
     ),
