@@ -4,6 +4,7 @@ Two ranks of one thread each run every row side by side. A partner's messages ha
 starts, as they have when a backward pass hides them. A sample is the mean over one whole round.
 """
 
+import gc
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -57,6 +58,7 @@ class Contender:
 def costs(name: str, shapes: Sequence[tuple[int, ...]]) -> dict[str, float]:
     """The peak of all bytes allocated since the optimizer was built, and the bytes sent in a steady step."""
     contender = Contender(name, shapes)
+    gc.collect()  # or an earlier row's tensors, freed meanwhile, would lower the peak
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         (take_round := contender.build())()
         contender.comm.wait()  # torch corrupts its memory if a transfer that it is recording outlives it

@@ -63,19 +63,19 @@ METHODS = {
     "untracked": Method("GTLoCo, tracking=False", gtloco, {}, lambda nodes, _: {"tracking": False}),
     # It is charged 4 bits for each number, but does not round.
     "diloco": Method(
-        "DiLoCo (ours)",
+        "DiLoCo, reimplemented",
         local_rivals.DiLoCo,
         {"outer_lr": 0.8, "outer_momentum": 0.7},
         lambda nodes, _: {"period": 60 * (nodes - 1) // nodes},
     ),
     "streaming": Method(
-        "Streaming DiLoCo (ours)",
+        "Streaming DiLoCo, reimplemented",
         local_rivals.StreamingDiLoCo,
         {"outer_lr": 1.6, "outer_momentum": 0.7, "keep": 0.0},
         lambda nodes, _: {"period": 60 * (nodes - 1) // nodes},
     ),
     "sparseloco": Method(
-        "SparseLoCo (ours)",
+        "SparseLoCo, reimplemented",
         local_rivals.SparseLoCo,
         {"outer_lr": 3.2, "period": 22, "outer_momentum": 0.0},
         lambda nodes, settings: {
@@ -83,7 +83,7 @@ METHODS = {
         },
     ),
     "gasloc": Method(
-        "GASLoC (ours)",
+        "GASLoC, reimplemented",
         local_rivals.GASLoC,
         {"outer_lr": 0.8, "outer_momentum": 0.7},
         lambda nodes, _: {"period": 30},

@@ -184,5 +184,5 @@ ENTRANTS = {
     "compact-1": Entrant(
         "GTAdamW, Compact(1)", partial(torchgt.GTAdamW, compressor=Compact(1)), {"lr": 0.00076}
     ),
-    "gtloco": _local("gtloco", {"period": 8, "lr": 0.00051}, period=45, lr=0.00034),
+    "gtloco": _local("gtloco", {"period": 15, "lr": 0.00051}, period=45, lr=0.00034),
 }

@@ -48,8 +48,8 @@ def tabulate(course: Course) -> str:
 
 def draw(courses: Sequence[Course], target: float) -> Figure:
     """A bar for each entrant that finished, the soonest on top. One that is far behind leaves the panel."""
-    columns = min(len(courses), 2)
-    figure, panels = measuring.figure(-(-len(courses) // columns), columns, (5.4, 3.0))
+    columns = min(len(courses), 3)
+    figure, panels = measuring.figure(-(-len(courses) // columns), columns, (5.2, 3.0))
     for axes, course in zip(panels, courses, strict=False):
         finished = {ENTRANTS[name].label: each for name, each in course["entrants"].items() if each["steps"]}
         if times := sorted((seconds_of(each), label) for label, each in finished.items()):

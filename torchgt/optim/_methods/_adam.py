@@ -26,7 +26,7 @@ class GTAdamW(DecentralizedOptimizer):
         v_k     = beta2 v_{k-1} + (1 - beta2) u_hat_k^2 / (1 - beta1)
         x_{k+1} = W x_k - lr (u_hat_k / (sqrt(v_hat_k) + eps) + weight_decay x_k)
 
-    Start from the learning rate that suits AdamW under all-reduce. On one node it is not AdamW, unless beta1
+    Tune the learning rate again, from AdamW's under all-reduce. On one node it is not AdamW, unless beta1
     is zero: its step is 1.4 times AdamW's where the gradient is all noise, and 0.3 times where it is steady.
     With `Compact(bits=1)`, the 0.1 and 0.5 above are 0.03 and 2 on the default topology.
 
