@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import queue
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
@@ -50,7 +51,7 @@ class Worker(Generic[Result]):
             except BaseException as error:
                 self.error = error
             self.finished = True
-            self.world.returned.release()
+            self.world.returned.put(None)
 
     @property
     def can_run(self) -> bool:
@@ -63,9 +64,11 @@ class Worker(Generic[Result]):
         if self.thread.ident is None:
             self.thread.start()
         else:
-            self.world.turn[self.rank].release()
-        while not self.world.returned.acquire(timeout=0.1):
-            pass  # Ctrl-C may land on a worker's thread, and is then seen here only between waits
+            self.world.turn[self.rank].put(None)
+        while True:  # Ctrl-C may land on a worker's thread, and is then seen here only between waits
+            with contextlib.suppress(queue.Empty):
+                self.world.returned.get(timeout=0.1)
+                break
         self.random_state = get_random_state()
         if self.error is not None:
             raise _with_node(self.error, self.node)
@@ -78,7 +81,7 @@ class Worker(Generic[Result]):
             ctypes.pythonapi.PyThreadState_SetAsyncExc(
                 ctypes.c_ulong(self.thread.ident), ctypes.py_object(Cancelled)
             )
-        self.world.turn[self.rank].release()
+        self.world.turn[self.rank].put(None)
         self.thread.join(_CANCEL_SECONDS)
 
 

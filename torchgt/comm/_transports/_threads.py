@@ -2,7 +2,7 @@
 
 import collections
 import functools
-import threading
+import queue
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -33,8 +33,9 @@ class World:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.turn = [threading.Semaphore(0) for _ in range(size)]
-        self.returned = threading.Semaphore(0)
+        # Queues of None stand for semaphores, which are written in Python and take several times as long.
+        self.turn = [queue.SimpleQueue[None]() for _ in range(size)]
+        self.returned = queue.SimpleQueue[None]()
         self.missing: dict[int, Callable[[], Collection[int]]] = {}  # whom each blocked worker waits for
         self.interruptions: dict[int, BaseException] = {}
         self.cancelled = False
@@ -48,8 +49,8 @@ class World:
         """Let others run until `missing()` is empty."""
         while missing() and not self.cancelled:
             self.missing[rank] = missing
-            self.returned.release()
-            self.turn[rank].acquire()
+            self.returned.put(None)
+            self.turn[rank].get()
             del self.missing[rank]
             if rank in self.interruptions:
                 raise self.interruptions.pop(rank)
@@ -96,8 +97,8 @@ class ThreadTransport(Transport):
         world = self._world
         transfer = ThreadTransfer(world, self.rank, receives)
         for peer, _ in receives:
-            if queue := world.mail.get((peer, self.rank, tag)):
-                transfer.deliver(peer, queue.popleft())
+            if waiting := world.mail.get((peer, self.rank, tag)):
+                transfer.deliver(peer, waiting.popleft())
             else:
                 world.expected[peer, self.rank, tag] = transfer
         copies: dict[int, Tensor] = {}
