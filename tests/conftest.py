@@ -1,5 +1,6 @@
 import collections
 import gc
+import os
 import subprocess
 import sys
 import zlib
@@ -14,6 +15,7 @@ deprecations.install()
 
 # The tensors here are tiny, and the cores are better spent on pytest's workers and on the ranks.
 torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 
 # They train for long, run scripts, or import frameworks that take seconds to load.
 NEVER_QUICK = (

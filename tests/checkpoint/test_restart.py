@@ -74,7 +74,7 @@ def torchrun(host, port, disk):
     options = f"--nnodes 2 --node-rank {host} --master-addr 127.0.0.1 --master-port {port} --max-restarts 3"
     command = [sys.executable, "-m", "torch.distributed.run", *options.split(), "-m", __name__, disk]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback}
     disk.mkdir()
     with (disk / "output").open("w") as output:
         return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=output, stderr=output)

@@ -122,7 +122,7 @@ def test_without_numba_the_iterates_are_the_oracles_too(monkeypatch):
     monkeypatch.setattr(_compact, "has_numba", _compact.has_numba.__wrapped__)
     monkeypatch.setitem(sys.modules, "numba", None)
     for each in CASES.values():
-        assert_near((trainer := Trainer(each)).run().points, expected(each)[0], 1e-10)
+        assert_near((trainer := Trainer(each)).points(), expected(each)[0], 1e-10)
         assert type(trainer.optimizer._engine.schedule.early._codec) is PACKERS[1]
 
 
@@ -178,7 +178,7 @@ def test_the_width_of_a_tile_changes_nothing(monkeypatch, either_packer):
     monkeypatch.setattr(_cutting, "_FEWEST", 1)
     for name in ("8 bits, clipped, momentum", "GTAdamW, clipped", "GTAdamW, 1 bit, clipped"):
         trainer = Trainer(CASES[name])
-        assert_near(trainer.run().points, expected(CASES[name])[0], 1e-10)
+        assert_near(trainer.points(), expected(CASES[name])[0], 1e-10)
         assert trainer.optimizer._engine.store.buffers.width == 256
 
 

@@ -147,7 +147,7 @@ def on_the_default_topology(rank):
         exact(each, steps=400).with_problem(size=22, common_start=True)
         for each in (Quantize(bits=8), TopK(0.34))
     ]
-    return [residual(train(comm, case).points[-1], case.problem.optimum()) for case in cases]
+    return [residual(Trainer(case, comm).train(case.steps).point(), case.problem.optimum()) for case in cases]
 
 
 def test_twelve_processes_reach_the_optimum_on_the_default_topology():
@@ -211,7 +211,7 @@ def test_freezing_and_broadcasting_in_mid_run_keep_it_exact(local_steps):
     trainer = Trainer(replace(exact(Quantize(4), local_steps=local_steps), lr=0.15 / local_steps))
     trainer.train(5)
     trainer.params[0].requires_grad_(False)
-    points = trainer.run(6).points
+    points = trainer.points(6)
     before, *frozen = points[..., : Separable.FIRST]
     assert abs(frozen - before.mean(axis=0)).max() < 1e-14 < abs(before - before.mean(axis=0)).max()
     trainer.params[0].requires_grad_(True)
@@ -229,7 +229,7 @@ def test_parameters_that_all_nodes_hold_already_are_never_sent(local_steps):
         trainer.params[0].requires_grad_(False)
         trainer.train(3)
         trainer.params[0].requires_grad_(True)
-        return trainer.run().points - offset
+        return trainer.points() - offset
 
     assert_near(moves(1000), moves(0), 1e-9)
 
@@ -239,7 +239,7 @@ def test_a_broadcast_discards_the_message_in_flight():
         trainer = Trainer(bits(4, overlap=overlap)[0], comm)
         trainer.train(4)
         torchgt.broadcast(trainer.model, comm)
-        return trainer.run().points
+        return trainer.points()
 
     both = [torchgt.simulate(functools.partial(worker, overlap=each), ring(4)) for each in (True, False)]
     assert_near(*both, tolerance=0)

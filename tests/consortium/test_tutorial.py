@@ -24,12 +24,7 @@ def test_three_sites_set_up_a_run_watch_it_and_remove_one(tmp_path):
         set_up = set_up.replace(f"127.0.0.1:{port}", free)
     (tmp_path / "train.py").write_text(script)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    shell = {
-        "shell": True,
-        "cwd": tmp_path,
-        "text": True,
-        "env": os.environ | {"PATH": path, "OMP_NUM_THREADS": "1"},
-    }
+    shell = {"shell": True, "cwd": tmp_path, "text": True, "env": os.environ | {"PATH": path}}
     subprocess.run(set_up, **shell, check=True, timeout=120)
     piped = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(f"{start}wait", **shell, **piped, start_new_session=True) as sites:

@@ -36,7 +36,7 @@ def test_it_passes_with_only_the_four_main_dependencies_and_says_what_it_skipped
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({absent}))")
     job = subprocess.run(
         [sys.executable, "-m", "torchgt.check", "--device=cpu"],
-        env={**os.environ, "PYTHONPATH": str(tmp_path), "OMP_NUM_THREADS": "1"},  # the other core is busy
+        env={**os.environ, "PYTHONPATH": str(tmp_path)},
         cwd=Path(check.__file__).parents[1],
         capture_output=True,
         text=True,

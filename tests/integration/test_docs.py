@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 import torchgt
 from tests.support import ROOT
-from tests.support.harness import run_ranks, run_script
+from tests.support.harness import run_ranks, run_script, run_torchrun
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -50,7 +50,7 @@ def test_the_first_tutorial_learns_all_classes_and_resumes(tmp_path, monkeypatch
     (script,) = blocks(ROOT / "docs" / "from_ddp.md", "py")
     (tmp_path / "train.py").write_text(script)
     monkeypatch.chdir(tmp_path)
-    assert re.search(r"epoch 3: accuracy 9[3-7]%", run_script(4, "train.py"))
+    assert re.search(r"epoch 3: accuracy 9[3-7]%", run_torchrun(4, "train.py"))
     assert run_script(4, "train.py") == ""
 
 

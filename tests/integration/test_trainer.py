@@ -2,7 +2,6 @@
 
 import importlib
 import math
-import os
 import pickle
 import sys
 
@@ -11,7 +10,6 @@ import pytest
 import torch
 
 import torchgt
-from tests.support import ROOT
 from tests.support.harness import run_script
 
 pytest.importorskip("peft")
@@ -23,7 +21,6 @@ jobs = importlib.import_module("tests.support.trainer_jobs")
 def results(tmp_path_factory):
     root = tmp_path_factory.mktemp("trainer")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
         patch.setenv("CUDA_VISIBLE_DEVICES", "")
         run_script(2, jobs.__file__, root)
     nodes = [pickle.loads((root / f"{node}.pickle").read_bytes()) for node in (0, 1)]

@@ -260,7 +260,7 @@ def test_the_secret_is_in_no_log_repr_or_checkpoint(tmp_path, caplog, monkeypatc
     (seed,) = addresses(1)
     with (
         caplog.at_level(logging.DEBUG),
-        connect(0, 2, listen=seed, secret=None) as comm,
+        connect(0, 2, 3, listen=seed, secret=None) as comm,  # its step waits that long for the idle node
         connect(1, 2, peers=[seed]),
     ):
         node = Node(comm)

@@ -215,10 +215,7 @@ def descend(comm, method, options, edit, nodes=(1,), steps=400, at=(3,), between
             EDITS[edit](optimizer, x)
         between(k, optimizer)
         take_step(
-            optimizer,
-            lambda: ((x - centers).square().sum() / 2).backward(),
-            k,
-            inner_steps=10**6 if edit else 4,
+            optimizer, lambda: setattr(x, "grad", x.detach() - centers), k, inner_steps=10**6 if edit else 4
         )
     return (x.detach() - OPTIMUM).abs().max().item()
 

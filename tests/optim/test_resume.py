@@ -82,7 +82,7 @@ def trained(case, steps=SAVED_AT):
 def test_a_run_resumes_from_its_very_start_and_from_the_end_of_an_outer_loop(name, steps):
     case = CASES[name]
     trainer = Trainer(case).loads(trained(case, steps).dumps())
-    assert_near(trainer.run().points, run_case(case).points[steps:], 0)
+    assert_near(trainer.points(), run_case(case).points[steps:], 0)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -95,7 +95,7 @@ def test_loading_changes_no_parameter_and_keeps_no_hold_on_its_input(name):
     trainer.steps = SAVED_AT
     trainer.run()
     source.optimizer.load_state_dict(state)
-    assert_near(source.run().points, run_case(case).points[SAVED_AT:], 0)
+    assert_near(source.points(), run_case(case).points[SAVED_AT:], 0)
 
 
 def test_loading_restores_the_groups_options():
@@ -152,4 +152,4 @@ def test_the_state_of_another_kind_of_run_is_refused_and_changes_nothing(other, 
     trainer = trained(case)
     with pytest.raises(ValueError, match=cause):
         trainer.optimizer.load_state_dict(trained(other, steps=2).optimizer.state_dict())
-    assert_near(trainer.run().points, run_case(case).points[SAVED_AT:], 0)
+    assert_near(trainer.points(), run_case(case).points[SAVED_AT:], 0)

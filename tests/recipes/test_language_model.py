@@ -13,7 +13,7 @@ from _common.cli import InputError
 from _common.jobs import Job
 
 import torchgt
-from tests.recipes.test_torchrun import torchrun
+from tests.recipes.test_torchrun import launch
 from tests.support.harness import run_ranks
 
 CPU = torch.device("cpu")
@@ -112,7 +112,7 @@ def test_every_package_has_text_for_a_node(capsys):
 
 
 def test_torchrun_agrees_with_the_simulation_and_saves_the_mean_model(data, tmp_path):
-    printed = torchrun(2, "language_model.py", *SMALL, "--data", data, "--out", tmp_path / "two")
+    printed = launch(2, "language_model.py", *SMALL, "--data", data, "--out", tmp_path / "two")
     assert printed.count("trains on") == 3
     assert printed.count("validation loss") == 1
     simulated = run(tmp_path / "one", "--data", data)

@@ -18,7 +18,7 @@ from tests.support.harness import run_ranks, run_script
 RECIPES = ROOT / "recipes"
 
 
-def torchrun(processes, script, *flags):
+def launch(processes, script, *flags):
     return run_script(processes, RECIPES / script, *flags)
 
 
@@ -28,7 +28,7 @@ def last_residual(printed):
 
 def test_gt_saga_reaches_the_centralized_optimum_on_four_ranks(tmp_path):
     (ring := tmp_path / "ring.txt").write_text("0 1\n1 2\n2 3\n3 0\n")
-    printed = torchrun(4, "torchrun_logistic.py", "--lr", 3, "--epochs", 100, "--topology", ring)
+    printed = launch(4, "torchrun_logistic.py", "--lr", 3, "--epochs", 100, "--topology", ring)
     assert last_residual(printed) < 1e-20
     assert len(set(printed.splitlines())) == len(printed.splitlines())  # one rank prints
 
@@ -72,7 +72,7 @@ def test_a_file_must_have_a_node_for_each_rank(tmp_path, monkeypatch, capsys):
 
 def test_the_experiment_gives_the_same_results_across_processes(tmp_path):
     flags = ["--nodes", "7", "--samples", "3", "--epochs", "8", "--constant-steps"]
-    printed = torchrun(2, "mnist_logistic.py", *flags, "--out", tmp_path / "two")
+    printed = launch(2, "mnist_logistic.py", *flags, "--out", tmp_path / "two")
     assert printed.count("Centralized optimum") == printed.count("GT-SAGA") == 1
     mnist_logistic.main([*flags, "--out", str(tmp_path / "one")])
 

@@ -160,7 +160,7 @@ def converge(trainer, free=Quadratics.SIZE):
     """Step until the residual is below 1e-20, or fail. Returns the largest on the way."""
     optimum, largest = trainer.case.problem.optimum(DECAY, trainer.point(), free), 0
     for _ in range(200):
-        residuals = residual(trainer.run(10).points[:-1, :, :free], optimum)
+        residuals = residual(trainer.points(10)[:-1, :, :free], optimum)
         largest = max(largest, residuals.max())
         if residuals.max() < 1e-20:
             return largest

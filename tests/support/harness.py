@@ -1,11 +1,14 @@
 """Run a function in several real processes that share a gloo group on the loopback interface."""
 
+import contextlib
 import faulthandler
 import gc
+import io
 import multiprocessing
 import multiprocessing.connection
 import os
 import pickle
+import runpy
 import socket
 import subprocess
 import sys
@@ -22,7 +25,9 @@ from tests.support import deprecations
 
 # Importing these takes seconds (every optimizer imports torch._dynamo), so one server does it and each
 # rank is forked from that server. Forking pytest itself would copy its threads' locks in any state.
-PRELOADED = ["torch", "torch._dynamo", "torchgt", "networkx", "pytest"]
+PRELOADED = ["torch._dynamo", "torchgt", "torchvision", "torch.distributed.fsdp", "pytest"]
+PRELOADED += ["matplotlib.figure", "numba", "scipy.optimize"]
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
 class RanksFailed(AssertionError):
@@ -66,14 +71,29 @@ def run_ranks(worker, world_size, *args, timeout=60, may_fail=(), fresh_interpre
 
 
 def run_script(processes, script, *flags):
-    """Run a script under torchrun, and return what it printed."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    """Run a script in the environment that torchrun would give it, and return what it printed."""
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": _free_port(), "TORCHELASTIC_RUN_ID": "test"}
+    shared |= dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], str(processes))
+    environment = {**os.environ, **shared, "GROUP_RANK": "0"}
+    argv = list(map(str, (script, *flags)))
+    return "".join(run_ranks(_as_script, processes, environment, argv, timeout=300))
+
+
+def _as_script(rank, environment, argv):
+    dist.barrier()
+    dist.destroy_process_group()  # the script makes its own
+    os.environ.update(environment, RANK=str(rank), LOCAL_RANK=str(rank), GLOO_SOCKET_IFNAME=LOOPBACK)
+    sys.argv, sys.path[:0] = argv, [str(Path(argv[0]).resolve().parent)]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(argv[0], run_name="__main__")
+    return printed.getvalue()
+
+
+def run_torchrun(processes, script, *flags):
+    """As `run_script`, but under torchrun itself. Each process then takes seconds to start."""
     command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *map(str, flags)]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    command += ["--master-addr=127.0.0.1", f"--master-port={_free_port()}", script, *map(str, flags)]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK}
     with subprocess.Popen(
         command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as job:
@@ -83,6 +103,11 @@ def run_script(processes, script, *flags):
             job.terminate()  # torchrun then ends its workers, which killing it would leave behind
     assert job.returncode == 0, errors
     return printed
+
+
+def _free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return str(probe.getsockname()[1])
 
 
 def _watch(processes, required, timeout):
@@ -123,11 +148,12 @@ def _main(rank, world_size, job, folder, timeout):
     faulthandler.enable(log)
     faulthandler.dump_traceback_later(0.8 * timeout, file=log)
     try:
-        os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+        os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
         torch.set_num_threads(1)
         deprecations.install()
         gc.freeze()  # or each pass over the heap would visit, and copy, all that the server imported
         worker, args = pickle.loads(job)
+        gc.freeze()  # and all that the worker's module has
         store = dist.FileStore(str(folder / "store"), world_size)
         dist.init_process_group(
             "gloo", store=store, rank=rank, world_size=world_size, timeout=timedelta(seconds=timeout)

@@ -4,7 +4,8 @@ import torchgt
 from tests.support.harness import run_ranks
 
 # "processes" has one node a rank; "blocks" spreads the nodes unevenly over a few ranks.
-MODES = ("processes", "simulate", "matrix", "blocks")
+# The first is one process, which compiles any kernels once for all the ranks that follow.
+MODES = ("matrix", "simulate", "processes", "blocks")
 
 
 def launch(mode, jobs):

@@ -1,4 +1,4 @@
-"""What each of two processes does with GossipTrainer. `test_trainer.py` runs this file under torchrun."""
+"""What each of two processes does with GossipTrainer. `test_trainer.py` runs this file as torchrun would."""
 
 import functools
 import gc

@@ -117,6 +117,13 @@ class Trainer:
         self.train(self.case.steps if count is None else self.steps + count, record)
         return Trace(np.array([*points, self.point()]), np.array(trackers))
 
+    def points(self, count=None):
+        """The `points` of `run`, without the cost of reading the optimizer's state at each step."""
+        count = self.case.steps - self.steps if count is None else count
+        points = []
+        self.train(self.steps + count, lambda: points.append(self.last_point))
+        return np.array([*points, self.point()])
+
     def _step(self, index):
         case = self.case
         if case.schedule:

@@ -12,12 +12,17 @@ _INTEGERS = {2: torch.int16, 4: torch.int32}
 
 
 def fingerprint(tensor: Tensor) -> Tensor:
-    """A weighted sum of the bits of a floating-point tensor. All devices give the same one."""
+    """A weighted sum of the bits of a floating-point tensor. All devices give the same one.
+
+    Saved states hold such sums, so the weights must not change.
+    """
     bits = tensor.contiguous().view(-1).view(_INTEGERS[min(tensor.itemsize, 4)])
-    whole = len(bits) - len(bits) % _WIDTH
-    sums = bits[:whole].view(-1, _WIDTH).sum(dim=0, dtype=torch.int32)
-    parts = torch.cat([sums, bits[whole:]]).long()
-    return parts.mul_(torch.arange(1, len(parts) + 1, device=bits.device).square_()).sum()
+    rows, rest = divmod(bits.numel(), _WIDTH)
+    if rows:
+        sums = bits[: rows * _WIDTH].view(rows, _WIDTH).sum(dim=0, dtype=torch.int32)
+        bits = torch.cat([sums, bits[rows * _WIDTH :]])
+    places = torch.arange(1 if rows else _WIDTH + 1, _WIDTH + rest + 1, device=bits.device)
+    return places.mul_(places).mul_(bits).sum()
 
 
 def digest_of(tensor: Tensor) -> str:

@@ -53,11 +53,11 @@ def quasi_global(x, g, a, A, B):
 def stopped_and_resumed(comm, case):
     parts = {"estimator": documented("STORM")(BETA), "rule": documented("QuasiGlobal")(BETA)}
     first, resumed = (Trainer(case.with_options(**parts), comm) for _ in range(2))
-    before = first.run(7).points[:-1]
+    before = first.points(7)[:-1]
     resumed.optimizer.load_state_dict(first.optimizer.state_dict())
     resumed.model.load_state_dict(first.model.state_dict())
     resumed.steps = first.steps
-    return np.concatenate([before, resumed.run(13).points])
+    return np.concatenate([before, resumed.points(13)])
 
 
 @pytest.mark.parametrize("mode", ["matrix", "simulate", "processes"])
@@ -85,7 +85,7 @@ def test_a_users_rule_with_overlapped_streams_runs_alone_or_inside_push_sum():
         rule=PushSum(OwnTracking())
     )
     for each in (case, directed):
-        assert_near(Trainer(each).run(20).points, expected(each, 20))
+        assert_near(Trainer(each).points(20), expected(each, 20))
 
 
 def rule(update=lambda *_: None, setup=lambda *_: None):
@@ -145,7 +145,7 @@ def test_a_slip_is_named(message):
 
 def test_an_estimator_that_only_says_it_calls_the_closure_does():
     case = composed(textbook.sgd, textbook.ab, GRAPH, estimator(calls_closure=True))
-    assert_near(Trainer(case).run(5).points, expected(case, 5))
+    assert_near(Trainer(case).points(5), expected(case, 5))
 
 
 def test_calls_and_checkpoints_of_another_pair_are_refused():

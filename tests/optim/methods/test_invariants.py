@@ -134,7 +134,7 @@ def test_on_a_complete_graph_tracking_nodes_differ_by_the_change_in_their_estima
 def test_an_edit_between_steps_is_kept(overlap):
     case = Case("GTSGD", {"overlap": overlap})
     trainer = Trainer(case)
-    before = trainer.run(3).points[-1]
+    before = trainer.points(3)[-1]
     with torch.no_grad():
         for parameter in trainer.params:
             parameter.clamp_(-0.2, 0.2)
@@ -158,7 +158,7 @@ def test_a_step_leaves_gradients_and_storage_as_it_found_them(method):
 
 def test_a_saga_step_uses_up_its_index():
     trainer = Trainer(Case("GTSAGA"))
-    point = trainer.run(1).points[-1]
+    point = trainer.points(1)[-1]
     with pytest.raises((ValueError, TypeError), match="index"):
         trainer.optimizer.step()
     assert_near(trainer.point(), point, tolerance=0)
@@ -171,7 +171,7 @@ def test_a_bad_saga_index_is_refused_and_changes_nothing(index):
     trainer.run(2)
     with pytest.raises(ValueError, match="index"):
         trainer.optimizer.step(index=torch.tensor(index))
-    assert_near(trainer.run().points, run_case(case).points[2:], tolerance=0)
+    assert_near(trainer.points(), run_case(case).points[2:], tolerance=0)
 
 
 def test_an_svrg_step_needs_a_snapshot_and_a_closure():

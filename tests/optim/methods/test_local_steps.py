@@ -94,7 +94,7 @@ def test_each_group_is_corrected_by_its_own_step_sizes():
     trainer = Trainer(case)
     first = trainer.optimizer.param_groups[0]
     trainer.optimizer.register_step_pre_hook(lambda *_: first.update(lr=0.02))
-    points = trainer.run().points
+    points = trainer.points()
     assert_near(points[..., :15], expected(replace(case, lr=0.02))[..., :15])
     assert_near(points[..., 15:], expected(case)[..., 15:])
 

@@ -92,7 +92,7 @@ def test_dextra_warns_just_where_small_steps_fail():
     case = replace(NAMED["DEXTRA"], network=directed(5, [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2)]))
     with pytest.warns(UserWarning, match=r"DEXTRA diverges at small step sizes.*ADDOPT") as caught:
         trainer = Trainer(replace(case, lr=1e-6))
-    errors = residual(trainer.run(400).points[:-1], trainer.case.problem.optimum(DECAY))
+    errors = residual(trainer.points(400)[:-1], trainer.case.problem.optimum(DECAY))
     growth = (errors[300:].mean() / errors[200:300].mean()) ** (1 / 200)
     assert float(str(caught[0].message).split("factor of ")[1].split()[0]) == pytest.approx(growth, abs=3e-3)
     with warnings.catch_warnings(action="error"):
@@ -129,7 +129,7 @@ def test_avrg_refuses_a_component_twice_in_an_epoch_and_then_goes_on():
         trainer.optimizer.step(trainer.backward, index=trainer.case.samples[12])
     with pytest.raises(ValueError, match="DiffusionAVRG needs a closure"):
         trainer.optimizer.step()
-    assert np.array_equal(trainer.run(12).points, undisturbed.run(25).points[13:])
+    assert np.array_equal(trainer.points(12), undisturbed.points(25)[13:])
 
 
 def test_push_sum_refuses_what_cannot_reach_the_mean():

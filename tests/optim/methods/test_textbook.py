@@ -49,11 +49,11 @@ def test_the_table_has_every_optimizer_and_its_digraphs_are_unbalanced():
 def trajectories(comm, case):
     """100 steps; and one later, how it goes on with and without a stop. Its `lr` then leaps."""
     straight, resumed = Trainer(case, comm), Trainer(case, comm)
-    points = straight.run(101).points[:101]
+    points = straight.points(101)[:101]
     resumed.loads(straight.dumps(), order=("optimizer", "model"))
     for each in (straight, resumed):
         each.optimizer.param_groups[0]["lr"] *= 3
-    return points, straight.run(5).points, resumed.run(5).points
+    return points, straight.points(5), resumed.points(5)
 
 
 # Workers are slow, so they run each optimizer and each way of exchanging, but not every pair of the two.
@@ -75,7 +75,7 @@ def test_every_method_follows_its_textbook_and_resumes_bit_for_bit(mode, size):
 def test_one_node_is_the_centralized_method(name):
     case = replace(NAMED[name], network=undirected(1, []))
     centralized = expected(replace(case, recursion=textbook.dsgd, options={}), 30)
-    assert_near(Trainer(case).run(30).points, centralized)
+    assert_near(Trainer(case).points(30), centralized)
 
 
 @rows(ROWS, is_exact)
@@ -98,7 +98,7 @@ def test_a_biased_method_levels_off_and_lower_with_a_smaller_step(name):
     trainer, floors = Trainer(ROWS[name]), []
     for lr in (0.1, 0.05):
         trainer.optimizer.param_groups[0]["lr"] = lr
-        cycles = trainer.run(3 * Quadratics.CYCLE).points[:-1]
+        cycles = trainer.points(3 * Quadratics.CYCLE)[:-1]
         _, earlier, later = residual(cycles, trainer.case.problem.optimum(DECAY)).reshape(3, -1).mean(axis=1)
         assert later == pytest.approx(earlier, rel=0.01)
         floors.append(later)
@@ -172,7 +172,7 @@ def test_given_matrices_are_used_where_their_sums_suit():
     }.items():
         for network in networks:
             case = replace(NAMED[name], network=network)
-            assert_near(Trainer(case).run(20).points, expected(case, 20))
+            assert_near(Trainer(case).points(20), expected(case, 20))
 
 
 def test_chebyshev_rounds_mix_a_long_ring_faster_than_plain_ones():
@@ -242,6 +242,6 @@ def test_any_estimator_goes_with_any_rule(name, estimator):
     rule, recursion, network = RULES[name]
     case = composed(estimator, recursion, network, {"rule": rule, "estimator": ESTIMATORS[estimator]})
     trainer = Trainer(case)
-    assert_near(trainer.run(100).points, expected(case, 100), 1e-10)
+    assert_near(trainer.points(100), expected(case, 100), 1e-10)
     if is_exact(case):
         converge(trainer)
