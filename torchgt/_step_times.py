@@ -41,6 +41,10 @@ class _Mirror(Transport):
         return {0: data, 1: data}
 
 
+def mirrored() -> Communicator:
+    return Communicator(one_peer_exponential(2), _Mirror(), stacked=False)
+
+
 def gpt_shapes(width: int = 768, layers: int = 12, words: int = 50_257) -> list[tuple[int, ...]]:
     """By default those of GPT-2's 124 million parameters."""
     linear = [(width, 3 * width), (width, width), (width, 4 * width), (4 * width, width)]
@@ -71,7 +75,7 @@ def ratios(device: torch.device) -> Iterator[str]:
 
 def _seconds(build: Callable[..., Any], params: list[Tensor], gradients: list[Tensor]) -> float:
     """The mean time of a step whose message has arrived, as it has when a backward pass hides it."""
-    comm, device = Communicator(one_peer_exponential(2), _Mirror(), stacked=False), params[0].device
+    comm, device = mirrored(), params[0].device
     optimizer, times = build(comm=comm), []
     for _ in range(_WARM_UP + _TIMED):
         for param, gradient in zip(params, gradients, strict=True):

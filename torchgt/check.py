@@ -33,6 +33,7 @@ import torchgt
 
 from ._step_times import ratios
 from .comm._communicator import network_of
+from .optim._engine import _fusing
 
 __all__: list[str] = []
 
@@ -237,7 +238,7 @@ def _fused(device: torch.device, compressor: Any, tolerance: float) -> None:
     """One node's step is fused and the other's is not. They must end where two unfused nodes do."""
 
     def train(comm: Any, fused: bool) -> Tensor:
-        start = torch.linspace(-1, 1, 2**22 + 1000, device=device)
+        start = torch.linspace(-1, 1, _fusing.FEWEST_TO_FUSE + 1000, device=device)
         x = start.clone().requires_grad_()
         optimizer = torchgt.GTAdamW(
             [x], eps=1e-3, max_grad_norm=1e3, comm=comm, compressor=compressor, fused=fused

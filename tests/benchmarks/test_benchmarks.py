@@ -125,6 +125,12 @@ def test_local_steps_counts_the_time_memory_and_bytes_of_each_row(tmp_path):
     assert results["GTLoCo"]["peak"] > results["fused AdamW"]["peak"]
 
 
+def test_the_gpu_benchmark_trains_with_every_optimizer(tmp_path):
+    samples, _ = run("gpu", tmp_path, draws=False)
+    assert list(samples) == list(importlib.import_module("gpu").OPTIMIZERS)
+    assert {len(each) for each in samples.values()} == {2}
+
+
 def test_step_has_a_sample_for_each_rank_and_round(tmp_path):
     samples, _ = run("step", tmp_path)
     assert len(samples["GTSGD, one neighbor"]) == len(samples["torch SGD"]) == 2 * 3

@@ -13,6 +13,7 @@ from tests.support import fusing
 from tests.support.harness import run_script
 from tests.support.strict_nccl import run_on_nccl
 from torchgt import check
+from torchgt.optim._engine import _cutting, _fusing
 
 BROKEN = """
 import runpy
@@ -74,8 +75,10 @@ def test_the_checks_for_one_gpu_pass_on_stand_ins(monkeypatch):
     cpu = torch.device("cpu")
     check._stacked(check._no_waiting, 1e-2, cpu)
     check._open_network(cpu)
-    fusing.interpret(monkeypatch)
+    runs = fusing.interpret(monkeypatch)
+    monkeypatch.setattr(_fusing, "FEWEST_TO_FUSE", _cutting.LARGE)
     check._fused(cpu, None, 1e-4)
+    assert runs
 
     def lone_rank(group):
         check._to_itself(cpu, group)

@@ -31,23 +31,23 @@ CASES = {
 
 @pytest.fixture
 def tiny(monkeypatch):
-    monkeypatch.setattr(_fusing, "_FEWEST_TO_FUSE", 1)
+    monkeypatch.setattr(_fusing, "FEWEST_TO_FUSE", 1)
     monkeypatch.setattr(_cutting, "LARGE", 1)
     for name in ("_IN_CACHE", "_FEWEST"):
         monkeypatch.setattr(_cutting, name, 512)
     monkeypatch.setattr(_compact, "has_numba", lambda: False)
 
 
-def train(comm, case, fused, event=None, steps=15, sizes=(700, 324, 100), dtype=torch.float64):
+def train(comm, case, fused, event=None, steps=15, sizes=(700, 324, 100), device="cpu"):
     """The learning rates and the gradients' size change at every step, and `event` comes at step 9."""
     method, options = CASES[case]
-    params = [noise(0, size, dtype=dtype).requires_grad_() for size in sizes]
+    params = [noise(0, size).to(device).requires_grad_() for size in sizes]
     optimizer = method([{"params": params[:2]}, {"params": params[2:]}], comm=comm, fused=fused, **options)
     for k in range(steps):
         for number, group in enumerate(optimizer.param_groups):
             group["lr"] = 0.05 / (1 + k + number)
         for param in params:
-            param.grad = (param.detach() - comm.node + noise(k, len(param), dtype=dtype)) * (1 + k % 3)
+            param.grad = (param.detach() - comm.node + noise(k, len(param)).to(device)) * (1 + k % 3)
         if event and k == 9:
             event(params, optimizer)
         optimizer.step()

@@ -27,13 +27,13 @@ def model_on(mesh=None, **options):
 
 def whole(tensors):
     tensors = [each.detach() for each in tensors]
-    return torch.cat([(t.full_tensor() if isinstance(t, DTensor) else t).flatten() for t in tensors])
+    return torch.cat([(t.full_tensor() if isinstance(t, DTensor) else t).flatten().cpu() for t in tensors])
 
 
 def backward(model, node, half, scaler=None):
     """Each of a node's two ranks takes one `half` of its batch. An unsharded node takes it all."""
     inputs, targets = (each if half is None else each.chunk(2)[half] for each in batch(node))
-    loss = (model(inputs) - targets[:, :1]).square().mean()
+    loss = (model(inputs).cpu() - targets[:, :1]).square().mean()
     (scaler.scale(loss) if scaler else loss).backward()
 
 

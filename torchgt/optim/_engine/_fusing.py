@@ -18,7 +18,7 @@ from ..._utils._warn import warn
 from .._interface._store import Store
 from ._recording import Recording
 
-_FEWEST_TO_FUSE = 2**22  # numbers. With fewer, compiling would cost more time than a run saves
+FEWEST_TO_FUSE = 2**22  # numbers. With fewer, compiling would cost more time than a run saves
 _MOST_PROGRAMS = 48  # in a process. Each takes seconds to compile
 
 _programs: dict[str, Callable[..., Any]] = {}
@@ -41,7 +41,7 @@ class Fuser:
         layout = store.layout
         if fused is None and layout.device.type == "cuda":
             fused = holds_values(layout.held()[0]) and importlib.util.find_spec("triton") is not None
-        return cls(store) if fused and layout.rows == 1 and layout.size >= _FEWEST_TO_FUSE else None
+        return cls(store) if fused and layout.rows == 1 and layout.size >= FEWEST_TO_FUSE else None
 
     def begin(self, settings: list[Any]) -> None:
         """Start a step, given all the numbers that its operations may hold as constants."""
