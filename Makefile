@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The files run in their own order. Sorted by their number of tests, some of the slowest would start last.
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+ALONE = $(sort $(shell grep -rl --include='test_*.py' mark.alone tests))
 
 # Only the modules that are imported get compiled, once, which is much quicker than having pip compile all.
 export PYTHONDONTWRITEBYTECODE :=
@@ -18,7 +19,7 @@ docs: $(VENV)/.docs
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not alone"
-	$(PYTEST) -m alone
+	$(PYTEST) -m alone $(ALONE)
 
 test-quick: $(VENV)/.dev
 	$(PYTEST) tests --quick

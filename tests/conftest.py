@@ -9,9 +9,10 @@ from multiprocessing.process import BaseProcess
 import pytest
 import torch
 
-from tests.support import deprecations
+from tests.support import deprecations, overhead
 
 deprecations.install()
+overhead.skip_profiler_labels()
 
 # The tensors here are tiny, and the cores are better spent on pytest's workers and on the ranks.
 torch.set_num_threads(1)
@@ -55,6 +56,11 @@ def pytest_addoption(parser):
         action="store_true",
         help="run the tests marked quick, and one case of each other test that starts no process",
     )
+
+
+def pytest_configure(config):
+    if config.getoption("markexpr") == "not alone":  # the others depend on timing
+        overhead.take_longer_turns()
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -10,7 +10,7 @@ from tests.support.harness import run_ranks
 from tests.support.open_network import CURVATURES, SIZE, TARGETS, Node, loco
 
 WEIGHTS = [200, 20_000, 3000, 1000]
-STEPS = {"GTSGD": 600, "GTAdamW": 1200, "GTLoCo": 2200}
+RATES_AND_STEPS = {"GTSGD": (0.1, 600), "GTAdamW": (0.1, 1200), "GTLoCo": (0.03, 1300)}
 KINDS = {
     "GTSGD": partial(torchgt.GTSGD, momentum=0.3),
     "GTAdamW": partial(torchgt.GTAdamW, amsgrad=True, weight_decay=0),
@@ -70,9 +70,8 @@ def test_processes_learn_the_mean_weight_from_each_other():
 @pytest.mark.parametrize("name", KINDS)
 def test_on_an_open_network_it_is_exact_at_unequal_paces_as_nodes_come_and_go(name):
     def worker(comm):
-        return Node(comm, KINDS[name], 0.1, node_weight=WEIGHTS[comm.node], max_grad_norm=2).train(
-            STEPS[name]
-        )
+        lr, steps = RATES_AND_STEPS[name]
+        return Node(comm, KINDS[name], lr, node_weight=WEIGHTS[comm.node], max_grad_norm=2).train(steps)
 
     events = [(2, "start", 1), (4, "kill", 3)]
     results = torchgt.simulate_open(worker, 4, step_time={0: 0.25}, events=events)

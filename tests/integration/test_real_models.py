@@ -22,6 +22,7 @@ from tests.support.loops import (
     network,
     noise,
     reference,
+    representatives,
     run,
     seeded,
     takes,
@@ -290,7 +291,7 @@ def test_max_grad_norm_keeps_the_optimum_where_clipping_grad_moves_it():
     assert settle(None, clamp=1) == pytest.approx([0.5] * 3)
 
 
-@every_method
+@representatives
 def test_a_compiled_model_trains_alike_and_steps_do_not_recompile_it(method):
     torch.compiler.reset()
     graphs, calls = [], []

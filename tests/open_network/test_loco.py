@@ -72,7 +72,7 @@ def test_with_a_slow_node_deaths_arrivals_and_a_split_the_optimum_is_that_of_tho
         (25, "kill", 2),
     ]
     results = simulate_open(
-        lambda comm: Node(comm, loco).train(2600), 4, step_time={1: 0.2}, events=events, timeout=SHORT
+        lambda comm: Node(comm, loco, 0.04).train(2000), 4, step_time={1: 0.2}, events=events, timeout=SHORT
     )
     assert list(results) == [0, 1, 3] and error(results) < 1e-20
 
@@ -80,7 +80,9 @@ def test_with_a_slow_node_deaths_arrivals_and_a_split_the_optimum_is_that_of_tho
 def test_weights_count_and_two_nodes_that_are_never_linked_agree_through_a_third():
     weights = torch.tensor([1.0, 2.0, 4.0], dtype=torch.float64)
     results = simulate_open(
-        lambda comm: Node(comm, loco, node_weight=float(weights[comm.node])).train(2900), 3, topology="path"
+        lambda comm: Node(comm, loco, sync_every=2, node_weight=float(weights[comm.node])).train(1150),
+        3,
+        topology="path",
     )
     pulls = weights[:, None] * CURVATURES[:3]
     optimum = (pulls * TARGETS[:3]).sum(dim=0) / pulls.sum(dim=0)

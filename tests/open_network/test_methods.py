@@ -54,12 +54,12 @@ EXACT = {
     "Compact(3)": ({"compressor": Compact(3)}, 550),
     "bfloat16": ({"compressor": Cast()}, 450),
     "stochastic": ({"compressor": Quantize(4, stochastic=True)}, 450),
-    "1 bit": ({"compressor": Quantize(1), "lr": 0.05}, 2000),
-    "TopK": ({"compressor": TopK(0.5)}, 1000),
-    "RandomK": ({"compressor": RandomK(0.7)}, 1200),
+    "1 bit": ({"compressor": Quantize(1), "lr": 0.1}, 750),
+    "TopK": ({"compressor": TopK(0.5)}, 550),
+    "RandomK": ({"compressor": RandomK(0.7)}, 550),
     "GTAdamW": (
-        {"kind": torchgt.GTAdamW, "lr": 0.02, "weight_decay": 0, "amsgrad": True, "betas": (0.5, 0.9)},
-        3150,
+        {"kind": torchgt.GTAdamW, "lr": 0.1, "weight_decay": 0, "amsgrad": True, "betas": (0.5, 0.9)},
+        700,
     ),
 }
 

@@ -167,7 +167,7 @@ def test_a_link_that_drops_returns_and_never_shows_its_traffic(secret):
     def worker(comm):
         node = Node(comm)
         node.catch_up()
-        for step in comm.steps(700, meet_every=50):
+        for step in comm.steps(900, meet_every=50):
             node.step()
             if comm.node == 1 and step in (50, 100):
                 relay.breaks.set()

@@ -11,6 +11,7 @@ from torch.optim.swa_utils import SWALR
 import torchgt
 from tests.support.loops import (
     METHODS,
+    across_methods,
     alone_and_together,
     assert_close,
     assert_follows_reference,
@@ -78,8 +79,7 @@ def scheduled(name, **options):
     return loop
 
 
-@every_method
-@pytest.mark.parametrize("name", SCHEDULERS)
+@across_methods("name", SCHEDULERS)
 def test_every_stock_scheduler_acts_as_it_does_on_torch(method, name):
     assert_follows_reference(scheduled(name), method, 1)
 

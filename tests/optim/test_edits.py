@@ -275,9 +275,9 @@ def test_so_does_an_edit_while_messages_are_lost():
 def test_so_does_an_edit_on_an_open_network():
     def worker(comm):
         x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-        optimizer = torchgt.GTSGD([x], lr=0.05, comm=comm)
-        for step in comm.steps(1500, meet_every=500):
-            if (step, comm.node) == (500, 3):
+        optimizer = torchgt.GTSGD([x], lr=0.1, comm=comm)
+        for step in comm.steps(500, meet_every=100):
+            if (step, comm.node) == (100, 3):
                 EDITS["shift"](optimizer, x)
             x.grad = x.detach() - CENTRES[comm.node]
             optimizer.step()

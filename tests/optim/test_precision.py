@@ -207,8 +207,8 @@ def scaled_loop(overflows, unscale_first=False):
 @scalable
 @alone_and_together
 @pytest.mark.parametrize("unscale_first", [False, True])
-@pytest.mark.parametrize("overflows", [{(0, 2)}, {(0, 0), (0, 1), (2, 1), (1, 4)}], ids=["once", "at first"])
-def test_a_node_that_overflows_skips_its_gradient_and_still_gossips(method, nodes, unscale_first, overflows):
+def test_a_node_that_overflows_skips_its_gradient_and_still_gossips(method, nodes, unscale_first):
+    overflows = {(0, 0), (0, 1), (2, 1), (0, 3), (1, 4)}  # at first, together, and after a sound step
     assert_follows_reference(scaled_loop(overflows, unscale_first), method, nodes, 2e-6)
 
 

@@ -21,7 +21,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from tests.support import deprecations
+from tests.support import deprecations, overhead
 
 # Importing these takes seconds (every optimizer imports torch._dynamo), so one server does it and each
 # rank is forked from that server. Forking pytest itself would copy its threads' locks in any state.
@@ -151,6 +151,7 @@ def _main(rank, world_size, job, folder, timeout):
         os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
         torch.set_num_threads(1)
         deprecations.install()
+        overhead.skip_profiler_labels()
         gc.freeze()  # or each pass over the heap would visit, and copy, all that the server imported
         worker, args = pickle.loads(job)
         gc.freeze()  # and all that the worker's module has

@@ -7,6 +7,7 @@ at 1. One reference thus serves all: torch's own optimizer on one node, and ``Pl
 
 import functools
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -135,6 +136,13 @@ def calls_closure(method):
 
 def methods_where(condition):
     return pytest.mark.parametrize("method", list(filter(condition, METHODS)))
+
+
+def across_methods(name, cases, condition=None):
+    """For what all methods share: every case under SGD and under Adam, and one case in each method."""
+    methods, cases = list(filter(condition, METHODS)), list(cases)
+    pairs = [*itertools.product(["GTSGD", "GTAdamW"], cases), *zip(methods, itertools.cycle(cases))]
+    return pytest.mark.parametrize(("method", name), [p for i, p in enumerate(pairs) if p not in pairs[:i]])
 
 
 every_method = methods_where(None)

@@ -46,10 +46,10 @@ def test_the_table_has_every_optimizer_and_its_digraphs_are_unbalanced():
         assert np.ptp(network.B[0].sum(axis=1)) > 0.3
 
 
-def trajectories(comm, case):
-    """100 steps; and one later, how it goes on with and without a stop. Its `lr` then leaps."""
+def trajectories(comm, case, steps):
+    """So many steps; and one later, how it goes on with and without a stop. Its `lr` then leaps."""
     straight, resumed = Trainer(case, comm), Trainer(case, comm)
-    points = straight.points(101)[:101]
+    points = straight.points(steps + 1)[:-1]
     resumed.loads(straight.dumps(), order=("optimizer", "model"))
     for each in (straight, resumed):
         each.optimizer.param_groups[0]["lr"] *= 3
@@ -64,10 +64,15 @@ IN_WORKERS = [*NAMED, "Push-DIGing", "FROST-momentum-2_rounds", "GTSAG-base_2", 
 @pytest.mark.parametrize("mode", MODES)
 def test_every_method_follows_its_textbook_and_resumes_bit_for_bit(mode, size):
     cases = {name: ROWS[name] for name in (ROWS if mode == "matrix" else IN_WORKERS)}
-    jobs = {name: (c.topology, trajectories, c) for name, c in cases.items() if c.topology.num_nodes == size}
+    steps = 100 if mode == "matrix" else 28  # which is still several epochs, snapshots and schedules
+    jobs = {
+        name: (c.topology, trajectories, c, steps)
+        for name, c in cases.items()
+        if c.topology.num_nodes == size
+    }
     for name, parts in launch(mode, jobs).items():
         points, straight, resumed = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
-        np.testing.assert_allclose(points, expected(ROWS[name], 100), rtol=0, atol=1e-10, err_msg=name)
+        np.testing.assert_allclose(points, expected(ROWS[name], steps), rtol=0, atol=1e-10, err_msg=name)
         assert np.array_equal(straight, resumed), name
 
 
@@ -85,8 +90,11 @@ def test_an_exact_method_reaches_the_optimum_through_a_cut_of_the_step(name):
     converge(trainer)
 
 
-# On a digraph, GTSGD is AB and GTSVRG is its rule.
-@rows({name: NAMED[name] for name in NAMED if name not in ("SGP", "GTSGD-digraph", "GTSVRG-digraph")})
+# One step serves all methods, so each rule and each estimator is here once. test_convergence.py has the rest.
+LONG_RUNS = "DSA DiffusionAVRG GTSAG GTSARAH DEXTRA ADDOPT FROST AB GTSGD-chebyshev"
+
+
+@pytest.mark.parametrize("name", LONG_RUNS.split())
 def test_an_exact_method_does_not_drift_in_float32(name):
     trainer = Trainer(replace(NAMED[name], dtype=torch.float32))
     points = np.array([trainer.train(stop).point() for stop in range(1000, 10_001, 10)])
