@@ -26,6 +26,9 @@ gt_adamw = partial(torchgt.GTAdamW, lr=1e-4)
 OPTIMIZERS: dict[str, Callable[..., Any]] = {
     BASELINE: lambda params, comm: adamw(params),
     "GTLoCo": lambda params, comm: torchgt.GTLoCo(adamw(params), comm=comm),
+    "GTLoCo, around unfused AdamW": lambda params, comm: torchgt.GTLoCo(
+        adamw(params, fused=False, foreach=True), comm=comm
+    ),
     "GTLoCo, offloaded": lambda params, comm: torchgt.GTLoCo(adamw(params), comm=comm, offload=True),
     "GTAdamW": gt_adamw,
     "GTAdamW, Compact": partial(gt_adamw, compressor=Compact()),

@@ -378,7 +378,7 @@ def _main() -> None:
     device = torch.device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
     if not getattr(torch, device.type).is_available():
         parser.error(f"torch finds no {device} device here; leave out --device")
-    warnings.filterwarnings("ignore", ".*is not finite")
+    warnings.filterwarnings("ignore", ".*is not finite|Synchronization debug mode is a prototype")
     if not args.store:
         hardware = torch.cuda.get_device_name() if device.type == "cuda" else device.type
         _say(f"torch {torch.__version__} on {sys.platform}, with {hardware}")

@@ -21,9 +21,10 @@ def test_simulated_and_stacked_nodes_end_where_they_do_on_the_cpu(device, name):
     )
 
 
-@on_gpu("name", ["GTLoCo", "GTLoCo, fused", "GTLoCo, offloaded", "GTAdamW", "GTSGD", "GTSGD, Compact"])
+@on_gpu("name", ["GTLoCo, fused", "GTLoCo, unrounded", "GTAdamW", "GTSGD", "GTSGD, Compact"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_narrower_parameters_end_near_those_on_the_cpu(device, name, dtype):
+    """At GTLoCo's 4 bits, one number that is rounded the other way changes the run by several percent."""
     actual, expected = (simulated(name, [each] * 3, dtype).double() for each in (device, "cpu"))
     moved = expected - Run(torchgt.MatrixCommunicator(PATH), name, "cpu").train(())
     assert (actual - expected).norm() < (0.01 if dtype == torch.float32 else 0.2) * moved.norm()
@@ -55,13 +56,14 @@ def test_simulated_nodes_may_train_on_a_stream_of_the_users(name):
 
 
 @needs_gpu
-@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if "GTLoCo" not in name])
+@pytest.mark.parametrize("name", ["GTLoCo, fused", *(name for name in OPTIMIZERS if "GTLoCo" not in name)])
 def test_a_step_returns_while_the_gpu_is_still_busy_with_earlier_work(name):
     run = Run(torchgt.MatrixCommunicator(PATH), name, "cuda")
     run.train(range(17))
     lag("cuda", 2)
     earlier = torch.cuda.current_stream().record_event()
-    run.step(17)
+    for k in range(17, 20 if "GTLoCo" in name else 18):  # a whole round
+        run.step(k)
     assert not earlier.query()
     torch.cuda.synchronize()
 

@@ -94,6 +94,11 @@ def test_watching_operations_and_written_by():
 # compile_graph is tested on a whole step, in optim/test_fused.py.
 
 
+def test_norm_all():
+    norms = _internals.norm_all([torch.tensor([3.0, -4.0]), torch.ones(1, 1).double()], 1)
+    assert torch.stack(norms).tolist() == [7, 1]
+
+
 def test_copy_all():
     _internals.copy_all(targets := [torch.zeros(2), torch.zeros(1)], [torch.ones(2), torch.ones(1).double()])
     assert torch.cat(targets).tolist() == [1, 1, 1]

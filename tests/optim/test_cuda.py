@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchgt
+from tests.gpu.devices import needs_gpu, share_a_gpu
+from tests.gpu.loops import Run
 from tests.support.harness import run_ranks
 from tests.support.loops import (
     METHODS,
@@ -33,10 +35,6 @@ from torchgt.comm._transports import _gloo
 from torchgt.optim._guards import _finite
 
 aten = torch.ops.aten
-
-
-def gpus(count):
-    return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} CUDA device(s)")
 
 
 class Watch(TorchDispatchMode):
@@ -292,6 +290,23 @@ def test_on_a_gpu_a_bad_gradient_is_skipped_at_once_and_reported_when_the_news_a
         step(1.0)
 
 
+@pytest.mark.filterwarnings("ignore:.*not finite")
+@pytest.mark.parametrize(("name", "inner_steps"), [("GTLoCo, fused", 12), ("GTLoCo", 11)])
+def test_on_a_gpu_fused_adam_is_told_to_skip_and_other_optimizers_are_not_called(
+    monkeypatch, name, inner_steps
+):
+    def train(comm):
+        run, calls = Run(comm, name, "cpu"), []
+        run.optimizer._inner[0].register_step_post_hook(lambda *_: calls.append(1))
+        return run.train(), len(calls)
+
+    expected, _ = zip(*torchgt.simulate(train, torchgt.topology.path(2)), strict=True)
+    pose_as_a_gpu(monkeypatch)
+    actual, counts = zip(*torchgt.simulate(train, torchgt.topology.path(2)), strict=True)
+    assert_close(actual, expected)
+    assert counts == (12, inner_steps)
+
+
 @pytest.mark.parametrize("compressor", [None, torchgt.compression.Compact()], ids=str)
 def test_on_a_gpu_bad_parameters_stay_on_their_node_until_the_news_arrives(monkeypatch, compressor):
     arrived = []
@@ -314,7 +329,7 @@ def test_on_a_gpu_bad_parameters_stay_on_their_node_until_the_news_arrives(monke
 
 def real_rank(rank, backend, device):
     if device == "cuda":
-        torch.cuda.set_device(rank % torch.cuda.device_count())
+        share_a_gpu(rank) if torch.cuda.device_count() == 1 else torch.cuda.set_device(rank)
     group = dist.new_group(backend=backend)
     comm = torchgt.DistributedCommunicator("path", group=group)
     results = exercise(comm, device)
@@ -327,16 +342,16 @@ def real_rank(rank, backend, device):
     ("backend", "device"),
     [
         pytest.param("gloo", "cpu", marks=pytest.mark.quick),
-        pytest.param("gloo", "cuda", marks=gpus(1)),
-        pytest.param("nccl", "cuda", marks=gpus(2)),
-        pytest.param("cpu:gloo,cuda:nccl", "cuda", marks=gpus(2)),
+        pytest.param("gloo", "cuda", marks=needs_gpu),
+        pytest.param("nccl", "cuda", marks=needs_gpu),
+        pytest.param("cpu:gloo,cuda:nccl", "cuda", marks=needs_gpu),
     ],
 )
 def test_real_devices_train_as_simulated_nodes_do(backend, device):
     assert_close(run_ranks(real_rank, 2, backend, device, timeout=180), on_cpu(2), 1e-9)
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=gpus(1))])
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_gpu)])
 def test_gtsvrg_repeats_the_devices_dropout_masks(device):
     x, masks = torch.ones(64, device=device, requires_grad=True), []
     optimizer = torchgt.GTSVRG([x])
@@ -351,7 +366,7 @@ def test_gtsvrg_repeats_the_devices_dropout_masks(device):
     assert masks[0] != masks[1] == masks[2]
 
 
-@gpus(1)
+@needs_gpu
 @every_method
 def test_a_real_gpu_is_not_synchronized_by_a_step(method):
     x = torch.zeros(5, 3, device="cuda", requires_grad=True)

@@ -55,6 +55,10 @@ def scale_all(targets: list[Tensor], factor: Tensor) -> None:
         torch._foreach_mul_(targets, factor)
 
 
+def norm_all(tensors: list[Tensor], order: float) -> tuple[Tensor, ...]:
+    return torch._foreach_norm(tensors, order)
+
+
 def watching_operations(note: Callable[..., None]) -> contextlib.AbstractContextManager[Any]:
     """Within the block, call `note(operation, args, kwargs, result)` after each of torch's operations."""
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils._internals import norm_all
 from .._utils._sharding import Shards
 from ._interface import Step
 from ._interface._layout import Layout
@@ -60,11 +61,8 @@ def total_norms(gradients: Sequence[Tensor | None], layout: Layout, order: float
         return torch.zeros(layout.rows, 1, dtype=layout.dtype, device=layout.device)
     is_narrow = any(each.dtype == torch.float16 for each in dense)  # its norms would overflow
     if layout.rows == 1 and not (dense[0].is_cpu or is_narrow):  # in a few kernels, which add up in a tree
-        return (
-            torch.nn.utils.get_total_norm(dense, order, foreach=dense[0].is_cuda or None)
-            .to(layout.dtype)
-            .view(1, 1)
-        )
+        each_own = torch.stack(norm_all(dense, order))
+        return torch.linalg.vector_norm(each_own, order).to(layout.dtype).view(1, 1)
     norms = [row_norms(as_rows(each.float() if is_narrow else each, layout.rows), order) for each in dense]
     return row_norms(torch.cat(norms, dim=1).to(layout.dtype), order)
 

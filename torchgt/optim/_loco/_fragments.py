@@ -83,6 +83,10 @@ class Fragments:
         own = self._state.ages(self.columns[fragment], ages.step, ages.unit)
         return torch.cat([self._state.weights, of_blocks, own], dim=1)
 
+    def is_in_use(self, fragment: int, step: int) -> bool:
+        """Whether this node has had a gradient for each of its parameters at that step."""
+        return all(self._state.used[number] == step for number in self._layout.within(self.columns[fragment]))
+
     def _read(self, fragment: int, card: Tensor) -> tuple[Report, Tensor, Tensor]:
         """Its report, probes and ages."""
         stop = 1 + (blocks := self._blocks(fragment)) * (2 + self._codec.probes)
@@ -100,16 +104,24 @@ class Fragments:
         seed: int,
         cards: Sequence[Tensor],
         codes: tuple[Tensor, Tensor],
-        ages: Ages,
+        ages: Ages | None,
         lateness: float,
     ) -> "Outcome":
-        """What a meeting comes to, once both codes are there."""
+        """What a meeting comes to, once both codes are there.
+
+        Args:
+            ages: None if this end's were all zero. The other's then change nothing, and need not be read.
+        """
         state, columns = self._state, self.columns[fragment]
         (own, probes, own_ages), (theirs, their_probes, their_ages) = (self._read(fragment, c) for c in cards)
         gap = self._codec.gap(codes, (probes, their_probes), seed)
         gap.flatten(1)[:, columns.stop - columns.start :] = 0
-        learned, youngest = gap, own_ages.minimum(their_ages)
-        if holds_values(youngest) and state.hear_ages(columns, youngest, ages.step, ages.unit) > ages.horizon:
+        learned = gap
+        if (
+            ages is not None
+            and holds_values(youngest := own_ages.minimum(their_ages))
+            and state.hear_ages(columns, youngest, ages.step, ages.unit) > ages.horizon
+        ):
             # The code's noise would otherwise move a parameter that no node uses.
             gap = gap * state.spread(youngest.isfinite(), columns)
             learned = gap * state.spread(youngest <= ages.horizon, columns)

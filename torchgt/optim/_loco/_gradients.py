@@ -42,8 +42,11 @@ class Gradients:
     @contextlib.contextmanager
     def corrected(
         self, step: int, limits: Sequence[Limit], kept: Sequence[Tensor], grad_scale: Any, found_inf: Any
-    ) -> Iterator[bool]:
-        """Within the block, `.grad` is ready for the inner optimizer. Gives whether that should step."""
+    ) -> Iterator[Tensor | bool]:
+        """Within the block, `.grad` is ready for the inner optimizer. Gives whether to skip its step.
+
+        On a GPU the answer stays in a tensor there, as reading it would make the host wait.
+        """
         params = self._layout.params
         given = [param.grad for param in params]
         first = next((each for each in given if each is not None), None)
@@ -69,7 +72,7 @@ class Gradients:
 
     def _prepare(
         self, step: int, limits: Sequence[Limit], kept: dict[Tensor, Tensor], grad_scale: Any, found_inf: Any
-    ) -> bool:
+    ) -> Tensor | bool:
         """`kept` has the local parameters' gradients, which get no correction, and a norm of their own."""
         layout, state = self._layout, self._state
         for number, param in enumerate(layout.params):
@@ -87,9 +90,11 @@ class Gradients:
         )
         if kept:  # only whether they are finite counts
             norms = norms + 0 * total_norms([*kept.values()], layout).to(norms.device)
-        if (skipped := self._guard.inspect(norms, step, found_inf)) is not None and holds_values(skipped):
-            if skipped.all():
-                return False
+        skips: Tensor | bool = False
+        if (skipped := self._guard.inspect(norms, step, found_inf)) is not None:
+            skips = skipped.all()
+            if norms.is_cpu and holds_values(skips) and (skips := bool(skips)):
+                return True
             for gradient in (*own.values(), *kept.values()) if layout.rows > 1 else ():
                 gradient.masked_fill_(_by_row(skipped, gradient), 0)
             norms = norms.masked_fill(skipped, 0)
@@ -104,7 +109,7 @@ class Gradients:
             )
             if kept:
                 self._clip(kept, limit, None)
-        return True
+        return skips
 
     def _correct(self, own: dict[int, Tensor]) -> tuple[Tensor, Tensor | None]:
         """Add the corrections. Returns each node's norm, and the numbers at its sampled columns."""
@@ -122,7 +127,7 @@ class Gradients:
                 [own[number] for number in numbers], [self._corrections[number] for number in numbers], sign
             )
         parts = [
-            as_rows(own[number], layout.rows)[:, sampled]
+            _samples_of(own[number], layout.rows, sampled)
             if number in own
             else state.sums.new_zeros(layout.rows, len(range(sampled.stop)[sampled]))
             for number, sampled in enumerate(self._sampled)
@@ -162,6 +167,14 @@ def is_shared(gradient: Tensor) -> bool:
     """Whether several of its numbers lie at one address, as after `expand`."""
     held = local(gradient)
     return not held.is_contiguous() and 0 in held.stride()
+
+
+def _samples_of(gradient: Tensor, rows: int, sampled: slice) -> Tensor:
+    if type(gradient) is not Tensor or not gradient.is_contiguous() or sampled.start >= sampled.stop:
+        return as_rows(gradient, rows)[:, sampled]
+    # The same in one call. On a GPU, the host's calls take longer than the kernels do.
+    shape, offset = (rows, len(range(sampled.stop)[sampled])), gradient.storage_offset() + sampled.start
+    return gradient.as_strided(shape, (sampled.stop, sampled.step), offset)
 
 
 def _by_row(values: Tensor, like: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._utils._internals import pytree
+from ..._utils._memory import holds_values
 from ..._utils._sharding import is_sharded
 from .._base import NetworkOptimizer, parameters_of
 
@@ -50,6 +51,27 @@ def _refusal(optimizer: Any, is_stacked: bool) -> str | None:
     if is_stacked and any(part.lower() in name.lower() for part in _COUPLING):
         return "it treats a tensor as a whole, so it would couple the rows of stacked nodes. Use simulate"
     return None
+
+
+def step(optimizers: Sequence[torch.optim.Optimizer], skips: Tensor | bool) -> None:
+    """`skips` may be on a GPU. Fused Adam reads it there, and for any other optimizer the host must wait."""
+    for each in optimizers:
+        if isinstance(skips, Tensor) and _skips_by_itself(each, skips.device):
+            vars(each)["found_inf"] = skips.float()  # as GradScaler tells it
+            try:
+                each.step()
+            finally:
+                del vars(each)["found_inf"]
+        elif (isinstance(skips, Tensor) and not holds_values(skips)) or not skips:
+            each.step()
+
+
+def _skips_by_itself(optimizer: torch.optim.Optimizer, device: torch.device) -> bool:
+    """Fused SGD would too, but a skipped first step leaves its momentum uninitialized."""
+    return type(optimizer) in (torch.optim.Adam, torch.optim.AdamW) and all(
+        group["fused"] and all(param.device == device and not is_sharded(param) for param in group["params"])
+        for group in optimizer.param_groups
+    )
 
 
 class States(MutableMapping[Any, Any]):

@@ -201,7 +201,7 @@ class GTLoCo(NetworkOptimizer):
             calls.undo()
             limits = calls.limits if size is None else [Limit(size), *calls.limits]
             scaling = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
-            inner_step = functools.partial(_call_all, [each.step for each in self._inner])
+            inner_step = functools.partial(_inner.step, self._inner)
             run.step(inner_step, limits, scaling, list(filter(is_local, parameters_of(self))))
             calls.limits.clear()
         return loss

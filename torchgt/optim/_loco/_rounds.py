@@ -25,6 +25,7 @@ class _Meeting:
     Attributes:
         number: Its place among the meetings of all fragments.
         cards: This end's, and the other's once it has come.
+        was_in_use: Whether all the ages on this end's card are known to be zero.
     """
 
     number: int
@@ -32,6 +33,7 @@ class _Meeting:
     swap: Swap | None = None
     rotated: Tensor | None = None
     code: Tensor | None = None
+    was_in_use: bool = False
 
 
 class Rounds:
@@ -131,7 +133,9 @@ class Rounds:
             rotated = fragments.rotate(fragment, number, anchor)
             norms = fragments.measure(fragment, travel, self._settings.sync_every)
             card = fragments.card(fragment, norms, rotated, Ages(step, 1, self.horizon))
-            self._meetings.append(_Meeting(number, [card], rotated=rotated))
+            self._meetings.append(
+                _Meeting(number, [card], rotated=rotated, was_in_use=fragments.is_in_use(fragment, step))
+            )
             self._send(self._meetings[-1])
 
     def _send(self, meeting: _Meeting) -> None:
@@ -155,7 +159,8 @@ class Rounds:
     def _finish(self, meeting: _Meeting) -> None:
         assert meeting.swap is not None and meeting.code is not None
         number, fragment = meeting.number, meeting.number % len(self._fragments)
-        codes, ages = (meeting.code, meeting.swap.wait()), Ages(self._began(number), 1, self.horizon)
+        codes = meeting.code, meeting.swap.wait()
+        ages = None if meeting.was_in_use else Ages(self._began(number), 1, self.horizon)
         lateness = self._settings.delay / self._settings.sync_every
         self._fragments.apply(
             fragment, self._fragments.weigh(fragment, number, meeting.cards, codes, ages, lateness)

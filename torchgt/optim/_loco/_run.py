@@ -98,7 +98,7 @@ class Run:
 
     def step(
         self,
-        inner_step: Callable[[], None],
+        inner_step: Callable[[Tensor | bool], None],
         limits: Sequence[Limit],
         scaling: tuple[Any, Any],
         local: Sequence[Tensor],
@@ -106,6 +106,7 @@ class Run:
         """It waits for the partners first, so that a step which fails for want of one changes nothing.
 
         Args:
+            inner_step: It is told whether to skip.
             local: The inner optimizer's parameters that stay on this node.
         """
         self._gradients.check()
@@ -117,9 +118,8 @@ class Run:
             self._state.sums.zero_()
             self.moved = False
         self._rounds.receive(self.steps)
-        with self._gradients.corrected(self.steps, limits, local, *scaling) as is_sound:
-            if is_sound:
-                inner_step()
+        with self._gradients.corrected(self.steps, limits, local, *scaling) as skips:
+            inner_step(skips)
         self._guard.commit()
         if not self._session.outliers.note_stride(is_own=True):
             return
