@@ -82,15 +82,15 @@ def disturb(
 
 def soak(count: int, quick: bool, seed: int, sync_every: int | None = None) -> tuple[str, dict[str, Any]]:
     """With `sync_every`, a round takes as long as a step does without, and the model is that much smaller."""
-    interval, finer = 1.0, sync_every or 1
-    step_time = (0.02 if quick else 0.2) / finer
-    steps = round((count * interval + 6) / step_time) + (600 * finer if sync_every else 300)
+    interval, longest, finer = 1.0, 1 if quick else 5, sync_every or 1
+    step_time = (0.015 if quick else 0.2) / finer
+    steps = round((count * interval + longest + 1) / step_time) + (600 * finer if sync_every else 300)
     job = Job(*(4, 64) if quick else (8, 2**17 // finer), step_time, steps, 20 * finer, 6, sync_every)
     with assembled(job.nodes) as crew:
         for node in range(job.nodes):
             crew.start(node, work, job, job.nodes)
         crew.wait_for_step(20)
-        faults = disturb(crew, job, count, interval, 1 if quick else 5, seed)
+        faults = disturb(crew, job, count, interval, longest, seed)
         crew.finish(120 + 8 * steps * step_time)
         errors = [each["error"] for each in crew.reports("error")]
         means = [each["is_mean"] for each in crew.reports("is_mean")]

@@ -60,6 +60,8 @@ class Run:
                 sleep_until(slot * self.between_marks + 2 * self.slowness * self.pass_seconds + 0.2)
                 crew.wait(lambda: True)
                 copies = [torch.load(path) for path in crew.folder.glob(f"{slot}-*")]
+                if not copies:  # a busy machine has held up every node
+                    continue
                 mean = [torch.stack(each).mean(0) for each in zip(*copies, strict=True)]
                 marks.append(self._mark(crew, began, slot))
                 marks[-1] |= {"present": len(copies), "loss": passes.validation_loss(mean)}

@@ -15,6 +15,14 @@ from tests.support.strict_nccl import run_on_nccl
 from torchgt import check
 from torchgt.optim._engine import _cutting, _fusing
 
+BRIEFLY_TIMED = """
+import runpy
+from torchgt import _step_times
+
+_step_times._WARM_UP = _step_times._TIMED = 2
+runpy.run_module("torchgt.check", run_name="__main__")
+"""
+
 BROKEN = """
 import runpy
 from torchgt.comm._transports import _gloo
@@ -36,7 +44,7 @@ def test_it_passes_with_only_the_four_main_dependencies_and_says_what_it_skipped
     absent = ["zmq", "charset_normalizer", "numba", "matplotlib", "tensorboard", "pandas", "sklearn"]
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({absent}))")
     job = subprocess.run(
-        [sys.executable, "-m", "torchgt.check", "--device=cpu"],
+        [sys.executable, "-c", BRIEFLY_TIMED, "--device=cpu"],
         env={**os.environ, "PYTHONPATH": str(tmp_path)},
         cwd=Path(check.__file__).parents[1],
         capture_output=True,

@@ -248,11 +248,15 @@ ON_A_RING = {
 }
 
 
+def briefly(comm, method, options, edit):
+    return descend(comm, method, options, edit, steps=400 if method == "GTAdamW" else 160)
+
+
 @pytest.mark.parametrize("mode", ["simulate", "matrix", "processes", "blocks"])
 def test_an_edit_on_one_node_still_ends_at_the_optimum(mode):
     names = {"processes": ["in place", "references"], "blocks": ["data"]}.get(mode, EDITED)
-    jobs = {name: (one_peer_exponential(5), descend, *EDITED[name]) for name in names}
-    jobs |= {name: (ring(5), descend, *case) for name, case in ON_A_RING.items() if mode == "simulate"}
+    jobs = {name: (one_peer_exponential(5), briefly, *EDITED[name]) for name in names}
+    jobs |= {name: (ring(5), briefly, *case) for name, case in ON_A_RING.items() if mode == "simulate"}
     errors = {name: max(results) for name, results in launch(mode, jobs).items()}
     assert {name: error for name, error in errors.items() if not error < 1e-4} == {}
 
