@@ -1,6 +1,7 @@
 """on_failure="continue": the survivors drop a dead node, and reach the optimum of the data that is left."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -93,7 +94,9 @@ def test_survivors_reach_the_optimum_of_their_own_data(schedule, options):
     dead = [fault.rank for fault in schedule]
     assert_survivors_are_exact(results, dead)
     for result in filter(None, results):
-        assert all(f"node {node} stopped answering" in " ".join(result["warnings"]) for node in dead)
+        # News of two deaths may arrive together, and then makes one warning.
+        named = re.findall(r"nodes? ([\d, ]+) stopped answering", " ".join(result["warnings"]))
+        assert sorted(map(int, re.findall(r"\d+", " ".join(named)))) == sorted(dead), result["warnings"]
 
 
 def thaw_later(rank, faults, step):
