@@ -21,6 +21,7 @@ import torch.distributed as dist
 import torchgt
 from tests.support import ROOT
 from tests.support.checkpointed import bits, stateful
+from tests.support.harness import LOOPBACK
 
 STEPS, SAVES = 12, (3, 6, 9)
 CUT_AT_BYTE = 5000
@@ -73,8 +74,7 @@ def torchrun(host, port, disk):
     """The command of docs/checkpoints.md."""
     options = f"--nnodes 2 --node-rank {host} --master-addr 127.0.0.1 --master-port {port} --max-restarts 3"
     command = [sys.executable, "-m", "torch.distributed.run", *options.split(), "-m", __name__, disk]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": loopback}
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK}
     disk.mkdir()
     with (disk / "output").open("w") as output:
         return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=output, stderr=output)

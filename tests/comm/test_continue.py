@@ -18,7 +18,7 @@ import torch.distributed as dist
 
 import torchgt
 from tests.support.faults import Fault, run_with_faults
-from tests.support.harness import run_ranks
+from tests.support.harness import LOOPBACK, run_ranks
 
 pytestmark = pytest.mark.alone
 
@@ -266,7 +266,7 @@ def test_a_job_launched_as_the_docs_say_outlives_the_node_with_the_store_and_exi
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {**os.environ, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "3"}
-    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    shared["GLOO_SOCKET_IFNAME"] = LOOPBACK
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     ranks = [
         subprocess.Popen([sys.executable, "-c", SCRIPT], env={**shared, "RANK": r}, **pipes) for r in "012"

@@ -15,7 +15,7 @@ import torch
 
 import torchgt
 from tests.support.faults import until
-from tests.support.harness import run_ranks
+from tests.support.harness import LOOPBACK, run_ranks
 from tests.support.loops import backward_of, build, mlp, train
 
 pytestmark = pytest.mark.alone
@@ -122,7 +122,7 @@ def test_ctrl_c_ends_a_torchrun_job_and_every_rank_exits_by_itself(tmp_path):
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     command += [f"--master-port={port}", tmp_path / "train.py", tmp_path]
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK}
     with subprocess.Popen(command, env=environment, start_new_session=True) as job:
         try:
             until(lambda: len(list(tmp_path.glob("*.training"))) == 2 or job.poll() is not None, 240)

@@ -1,7 +1,6 @@
 """Each private name of torch that the package relies on, and that it relies on no other."""
 
 import ast
-import sys
 import warnings
 
 import networkx as nx
@@ -14,6 +13,7 @@ from torch.nn.utils import parametrizations, prune
 
 import torchgt
 from tests.support import ROOT, deprecations
+from tests.support.harness import LOOPBACK
 from torchgt._utils import _internals
 
 
@@ -155,7 +155,7 @@ def test_singular_vectors():
 
 
 def test_process_groups_and_cpu_backend(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     try:
         groups = [dist.group.WORLD, dist.new_group()]

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from tests.support import ROOT
+from tests.support.harness import LOOPBACK
 
 pytest.importorskip("lightning")
 
@@ -16,7 +17,7 @@ pytest.importorskip("lightning")
 def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("launcher")
     command = [sys.executable, ROOT / "tests" / "support" / "lightning_script.py", folder]
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": LOOPBACK}
     job = subprocess.run(
         command, env=os.environ | loopback, cwd=folder, capture_output=True, text=True, timeout=300
     )

@@ -138,10 +138,9 @@ def methods_where(condition):
     return pytest.mark.parametrize("method", list(filter(condition, METHODS)))
 
 
-def across_methods(name, cases, condition=None):
+def across_methods(name, cases):
     """For what all methods share: every case under SGD and under Adam, and one case in each method."""
-    methods, cases = list(filter(condition, METHODS)), list(cases)
-    pairs = [*itertools.product(["GTSGD", "GTAdamW"], cases), *zip(methods, itertools.cycle(cases))]
+    pairs = [*itertools.product(["GTSGD", "GTAdamW"], cases), *zip(METHODS, itertools.cycle(cases))]
     return pytest.mark.parametrize(("method", name), [p for i, p in enumerate(pairs) if p not in pairs[:i]])
 
 
